@@ -1,0 +1,98 @@
+"""What the engine asks of the part that meets surfaces and of the part that times bounces."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from pdmp_jax.tracing.program import Region
+
+
+class Particle(NamedTuple):
+    """Position and velocity in the sampler's coordinates, and the region."""
+
+    z: Array
+    velocity: Array
+    region: Region
+
+
+class Turn(NamedTuple):
+    """What is known of a change of velocity: `amount` times an axis, or times a plane's normal."""
+
+    amount: Array | None = None
+    axis: Array | None = None
+    plane: Array | None = None
+
+
+class Hit(NamedTuple):
+    """The way is clear for `time`. If `found`, the surface `index` is met then."""
+
+    time: Array
+    found: Array
+    index: Array
+
+
+class Bound(NamedTuple):
+    """Each signed rate is at most intercept + slope × t, for t up to `horizon`."""
+
+    intercept: Array
+    slope: Array
+    horizon: Array
+
+
+class Tally(NamedTuple):
+    """What bounding the rates has learnt and spent. The first two outlast a step."""
+
+    cell: Array
+    caution: Array
+    gradients: Array
+    violations: Array
+    failed: Array
+
+
+class Surfaces(Protocol):
+    def start(self, particle: Particle) -> Any:
+        """A carry computed afresh, free of drift."""
+
+    def first_hit(self, carry: Any, particle: Particle, limit: Array) -> Hit:
+        """The next hit. A search need not look beyond `limit`."""
+
+    def moved(self, carry: Any, time: Array) -> Any:
+        """The carry after a flight."""
+
+    def turned(self, carry: Any, particle: Particle, turn: Turn) -> Any:
+        """The carry after the velocity has changed."""
+
+    def normal(self, carry: Any, particle: Particle, index: Array) -> tuple[Array, Array]:
+        """The outward unit normal at a hit, and its sign relative to the plane's own normal."""
+
+    def beyond(self, carry: Any, particle: Particle, index: Array, normal: Array) -> Region:
+        """The region on the other side."""
+
+    def entered(self, carry: Any, region: Region) -> Any:
+        """The carry in a new region."""
+
+
+class Bounces(Protocol):
+    exact: bool
+
+    def start(self, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
+        """A carry computed afresh, free of drift."""
+
+    def bound(
+        self, carry: Any, particle: Particle, limit: Array, tally: Tally
+    ) -> tuple[Any, Bound, Tally]:
+        """A bound on the rates ahead, which need not reach beyond `limit`."""
+
+    def moved(self, carry: Any, time: Array) -> Any:
+        """The carry after a flight."""
+
+    def turned(self, carry: Any, particle: Particle, turn: Turn) -> Any:
+        """The carry after the velocity has changed."""
+
+    def propose(
+        self, rng_key: Array, carry: Any, particle: Particle, index: Array, tally: Tally
+    ) -> tuple[Any, Array, Array, Tally]:
+        """When the bound `index` fires: the carry, whether to bounce, and off which gradient."""
+
+    def entered(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
+        """The carry in a new region."""

@@ -1,0 +1,81 @@
+"""Hits on planes that are the same in every region, from carried products Ax and Av."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pdmp_jax.events.parts import Hit, Particle, Turn
+from pdmp_jax.events.tables import Tables, plane_values
+from pdmp_jax.flow import Flow
+from pdmp_jax.loops import entry, generic_vectors, indices, smallest
+from pdmp_jax.targets.frame import View
+from pdmp_jax.tracing.program import Region
+
+
+class _Carry(NamedTuple):
+    """For each plane, its function, that function's rate of change, and ±1 for the side."""
+
+    value: Array
+    slope: Array
+    sign: Array
+
+
+class Planes:
+    """The fast part for surfaces, with the interface of `parts.Surfaces`."""
+
+    def __init__(self, view: View, flow: Flow, tables: Tables, region: Region) -> None:
+        assert tables.planes is not None and tables.normals is not None
+        self._view, self._flow = view, flow
+        self._table, self._normals = tables.planes, tables.normals
+        target = self._target = view.target
+        self._at_origin = plane_values(target, target.values(view.origin, region))
+        self._at_center = self._at_origin - self._times(view.anchor) if flow.curved else 0
+        if not target.walls.all():
+            # Planes coincide if they agree, up to scale, at one point and along two directions.
+            first, second = map(self._times, generic_vectors(2, target.dimension, target.dtype))
+            length = jnp.sqrt(first**2 + second**2)
+            error = plane_values(target, target.rounding(view.origin, region))
+            self._marks = [part / length for part in (first, second, self._at_origin, 2 * error)]
+
+    def _times(self, direction: Array) -> Array:
+        return self._table.matrix @ direction
+
+    def start(self, particle: Particle) -> _Carry:
+        value = self._at_origin + self._times(particle.z - self._view.anchor)
+        return self.entered(_Carry(value, self._times(particle.velocity), value), particle.region)
+
+    def first_hit(self, carry: _Carry, particle: Particle, limit: Array) -> Hit:
+        value, slope, sign = carry
+        roots = self._flow.plane_roots(sign * value, sign * slope, sign * (value - self._at_center))
+        root, index = smallest(roots)
+        return Hit(*self._flow.flight_time(root), index)
+
+    def moved(self, carry: _Carry, time: Array) -> _Carry:
+        value, slope, sign = carry
+        return _Carry(*self._flow.move(value, slope, value - self._at_center, time), sign)
+
+    def turned(self, carry: _Carry, particle: Particle, turn: Turn) -> _Carry:
+        return carry._replace(slope=self._table.updated(carry.slope, particle.velocity, turn))
+
+    def normal(self, carry: _Carry, particle: Particle, index: Array) -> tuple[Array, Array]:
+        outward = -entry(carry.sign, index)
+        return outward * entry(self._normals, index), outward
+
+    def beyond(self, carry: _Carry, particle: Particle, index: Array, normal: Array) -> Region:
+        first, second, offset, error = self._marks
+        own = [entry(mark, index) for mark in self._marks]
+        facing = jnp.where(first * own[0] + second * own[1] > 0, 1, -1).astype(first.dtype)
+        twin = jnp.abs(first * own[1] - second * own[0]) <= 1024 * jnp.finfo(first.dtype).eps
+        twin &= jnp.abs(offset - facing * own[2]) <= error + own[3]
+        twin |= indices(first.size) == index
+        sides = jnp.where(twin, -facing * entry(carry.sign, index), carry.sign) > 0
+        region, start = [], 0
+        for site, state in zip(self._target.sites, particle.region, strict=True):
+            end = start + site.num_surfaces
+            region.append(sides[start:end].reshape(site.shape) if end > start else state)
+            start = end
+        return tuple(region)
+
+    def entered(self, carry: _Carry, region: Region) -> _Carry:
+        return carry._replace(sign=2 * plane_values(self._target, region) - 1)

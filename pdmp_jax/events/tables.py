@@ -1,0 +1,77 @@
+"""Dense matrices that let a product Mv follow the velocity in O(rows) an event."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pdmp_jax.events.parts import Turn
+from pdmp_jax.loops import entry
+from pdmp_jax.targets.frame import Frame, View
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.survey import any_region
+
+# Past this many entries a table gives way to recomputing the product: 32 MiB in float64.
+LARGEST_TABLE = 1 << 22
+
+
+class Table(NamedTuple):
+    """A matrix M in the sampler's basis, with M eᵢ and M nⱼ as rows where they are of use."""
+
+    matrix: Array
+    by_axis: Array | None
+    by_plane: Array | None
+
+    def updated(self, product: Array, velocity: Array, turn: Turn) -> Array:
+        """Mv after a turn, from Mv before it."""
+        for rows, index in ((self.by_axis, turn.axis), (self.by_plane, turn.plane)):
+            if rows is not None and index is not None:
+                return product + turn.amount * entry(rows, index)
+        return self.matrix @ velocity
+
+
+class Tables(NamedTuple):
+    """What is `None` is recomputed from the user's function, which costs O(d) for a box."""
+
+    planes: Table | None = None
+    normals: Array | None = None
+    hessian: Table | None = None
+
+
+def tabulate(
+    target: Piecewise, frame: Frame, *, bounces: bool, by_axis: bool, by_plane: bool
+) -> Tables:
+    """The tables that pay for a target, given which turns its sampler makes."""
+    size, count, program = target.dimension, target.num_surfaces, target.program
+    zero, region = any_region(target)
+    view = View(target, frame, zero, zero)
+    dense_basis = frame.basis.ndim == 2
+
+    def jacobian(function: Callable[[Array], Array]) -> Array:
+        return jax.jacfwd(function)(zero)
+
+    def table(matrix: Array, normals: Array | None) -> Table:
+        fits = by_plane and normals is not None and count * len(matrix) <= LARGEST_TABLE
+        return Table(matrix, matrix.T if by_axis else None, normals @ matrix.T if fits else None)
+
+    planes = normals = hessian = None
+    fits = 0 < count * size <= LARGEST_TABLE
+    if target.fixed_planes and fits and (dense_basis or program.matrix_surfaces):
+        matrix = jacobian(lambda z: plane_values(target, target.values(view.point(z), region)))
+        lengths = jnp.linalg.norm(matrix, axis=1, keepdims=True)
+        normals = matrix / jnp.where(lengths > 0, lengths, 1)
+        planes = table(matrix, normals)
+    fixed = bounces and target.quadratic and program.shared_gradient
+    if fixed and size**2 <= LARGEST_TABLE and (dense_basis or program.matrix_gradient):
+        hessian = table(jacobian(lambda z: view.gradient(z, region)), normals)
+    return Tables(planes, normals, hessian)
+
+
+def plane_values(target: Piecewise, per_site: list[Array] | tuple[Array, ...]) -> Array:
+    """One vector over the planes, from an array for each site."""
+    sites = zip(target.sites, per_site, strict=True)
+    return jnp.concatenate(
+        [part.ravel().astype(target.dtype) for site, part in sites if site.num_surfaces]
+    )

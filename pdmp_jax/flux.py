@@ -1,0 +1,121 @@
+"""A Monte Carlo check of the condition that makes a boundary kernel valid."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pdmp_jax.boundary import Crossing, Kernel
+from pdmp_jax.velocity import VelocityLaw, axes, hypercube, unit
+
+_LEVEL = 1e-5
+
+
+@dataclass(frozen=True)
+class FluxReport:
+    """The outcome of `check_flux`.
+
+    Attributes:
+        p_values: For each log ratio, the p-value of the hypothesis that the kernel is valid.
+        crossed: For each log ratio, the share of arrivals that went through.
+    """
+
+    p_values: dict[float, float]
+    crossed: dict[float, float]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every p-value is above 10⁻⁵."""
+        return min(self.p_values.values()) > _LEVEL
+
+    def __str__(self) -> str:
+        verdict = "The kernel keeps the flux." if self.ok else "The kernel is not valid."
+        rows = [
+            f"  log ratio {ratio:5.2f}: p = {p:.2g}, {self.crossed[ratio]:.0%} crossed"
+            for ratio, p in self.p_values.items()
+        ]
+        return "\n".join([verdict, *rows])
+
+
+def check_flux(
+    rng_key: Array,
+    kernel: Kernel,
+    law: VelocityLaw,
+    *,
+    normal: ArrayLike | tuple[float, ...] = (0.7, -0.5, 0.3, 0.1),
+    log_ratios: tuple[float, ...] = (-np.inf, -1.5, 0.4),
+    num_samples: int = 200_000,
+) -> FluxReport:
+    """Test that w ↦ Q(· | −w) leaves l invariant, for a kernel Q and a velocity law.
+
+    Velocities arrive from both sides, each weighted by |⟨v, n⟩| and by the density it comes
+    from. What leaves must follow l. A finite law (in at most 10 dimensions) is compared with l
+    itself by a χ² test; a continuous one with exact draws, by Kolmogorov–Smirnov tests.
+
+    Example:
+        `check_flux(key, boundary.zig_zag_limit, velocity.hypercube).ok` is true.
+    """
+    direction = unit(jnp.asarray(normal, dtype=float))
+    finite = law in (hypercube, axes)
+    if finite and direction.size > 10:
+        raise ValueError("For a finite velocity law, `normal` may have at most 10 entries.")
+
+    def from_l(key: Array, log_ratio: Array) -> Array:
+        side_key, draw_key = jax.random.split(key)
+        ahead = jax.random.logistic(side_key) < log_ratio
+        return law.sample_flux(draw_key, jnp.where(ahead, direction, -direction))
+
+    def trial(key: Array, log_ratio: Array) -> tuple[Array, Array, Array]:
+        arrival_key, kernel_key, exact_key = jax.random.split(key, 3)
+        arrival = -from_l(arrival_key, log_ratio)
+        sign = jnp.sign(arrival @ direction)
+        leaving = kernel(kernel_key, arrival, Crossing(sign * direction, sign * log_ratio), law)
+        return leaving, sign * (leaving @ direction) > 0, from_l(exact_key, log_ratio)
+
+    trials = jax.jit(jax.vmap(trial, (0, None)))
+    p_values, crossed = {}, {}
+    for key, ratio in zip(jax.random.split(rng_key, len(log_ratios)), log_ratios, strict=True):
+        keys = jax.random.split(key, num_samples)
+        leaving, through, exact = map(np.asarray, trials(keys, jnp.asarray(ratio, float)))
+        crossed[ratio] = float(through.mean())
+        if finite:
+            p_values[ratio] = _against_l(leaving, law, np.asarray(direction, float), ratio)
+        else:
+            p_values[ratio] = _against_draws(leaving, exact, np.asarray(direction))
+    return FluxReport(p_values, crossed)
+
+
+def _against_l(leaving: np.ndarray, law: VelocityLaw, normal: np.ndarray, ratio: float) -> float:
+    from scipy import stats  # slow to import
+
+    size = normal.size
+    if law == axes:
+        support = np.concatenate([np.eye(size), -np.eye(size)])
+    else:
+        support = 2.0 * np.array(list(np.ndindex((2,) * size))) - 1
+    flux = np.round(support @ normal, 6)
+    weights = np.abs(flux) * stats.logistic.cdf(np.where(flux > 0, ratio, -ratio))
+    support, weights = support[weights > 0], weights[weights > 0]
+    counts = np.array([np.sum(np.abs(leaving - w).max(axis=1) < 1e-4) for w in support])
+    if counts.sum() < len(leaving):  # some velocity left that l rules out
+        return 0.0
+    if len(counts) == 1:
+        return 1.0
+    return float(stats.chisquare(counts, counts.sum() * weights / weights.sum()).pvalue)
+
+
+def _against_draws(leaving: np.ndarray, exact: np.ndarray, normal: np.ndarray) -> float:
+    from scipy import stats
+
+    def features(w: np.ndarray) -> np.ndarray:
+        flux = w @ normal
+        # Rounded, because on the sphere the speed differs from 1 by rounding alone.
+        return np.round([flux, np.linalg.norm(w, axis=1), *w.T, *(np.sign(flux) * w.T)], 4)
+
+    if not np.isfinite(leaving).all():
+        return 0.0
+    p_values = stats.ks_2samp(features(leaving), features(exact), axis=1, method="asymp").pvalue
+    return float(min(1.0, p_values.min() * p_values.size))

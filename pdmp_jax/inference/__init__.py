@@ -1,0 +1,1 @@
+"""Running the engine: `build`, `sample` and `skeleton`, with warm-up, results and devices."""

@@ -1,0 +1,96 @@
+"""A block of steps for many chains, as one pure function."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from pdmp_jax.engine import advance
+from pdmp_jax.plan import Plan
+from pdmp_jax.state import Info, State
+from pdmp_jax.tracing.fusion import fused
+
+
+class Trace(NamedTuple):
+    """What is kept of each step, with leading axes (chain, step)."""
+
+    points: Any
+    logdensity: Any
+    elapsed: Any
+    info: Info
+
+
+class Schedule(NamedTuple):
+    """Which steps to take. A step's key depends on its number alone, however a run is cut up."""
+
+    first: Any
+    num_steps: Any
+    step_time: Any
+    max_events: Any
+    forgiving: Any
+
+
+class Execution(NamedTuple):
+    """How a block is compiled. `capacity` is the most steps that it can keep."""
+
+    capacity: int
+    vectorized: bool
+    mesh: Mesh | None
+    fuse: bool = False
+
+
+def run_block(
+    how: Execution, plan: Plan, schedule: Schedule, seeds: Array, states: State
+) -> tuple[State, Trace]:
+    """Advance each chain. Rows of the trace beyond `schedule.num_steps` mean nothing."""
+    on_device = partial(_on_device, how)
+    if how.mesh is not None:
+        whole, split = PartitionSpec(), PartitionSpec(how.mesh.axis_names)
+        specs = (whole, whole, split, split)
+        on_device = jax.shard_map(
+            on_device, mesh=how.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    return on_device(plan, schedule, seeds, states)
+
+
+def _on_device(
+    how: Execution, plan: Plan, schedule: Schedule, seeds: Array, states: State
+) -> tuple[State, Trace]:
+    chain = partial(_one_chain, how)
+    if how.vectorized:
+        return jax.vmap(chain, (None, None, 0, 0))(plan, schedule, seeds, states)
+    # On a CPU, chains taken in turn keep their branches and never wait for each other.
+    chain = partial(fused, chain) if how.fuse else chain
+    return lax.map(lambda own: chain(plan, schedule, *own), (seeds, states))
+
+
+def _one_chain(
+    how: Execution, plan: Plan, schedule: Schedule, seed: Array, state: State
+) -> tuple[State, Trace]:
+    key = jax.random.wrap_key_data(seed, impl="philox4x32")
+
+    def step(index: Array, carry: tuple[State, Trace]) -> tuple[State, Trace]:
+        state, info, elapsed = advance(
+            jax.random.fold_in(key, schedule.first + index),
+            plan,
+            carry[0],
+            schedule.step_time,
+            max_events=schedule.max_events,
+            forgiving=schedule.forgiving,
+            leg_length=32 if how.vectorized else 256,
+        )
+        row = Trace(
+            jnp.where(state.status == 0, state.point, jnp.nan), state.logdensity, elapsed, info
+        )
+        write = partial(
+            lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
+        )
+        return state._replace(position=None), jax.tree.map(write, carry[1], row)
+
+    counts = Info(*[jnp.int32(0)] * len(Info._fields))
+    row = Trace(state.point, state.logdensity, state.logdensity, counts)
+    rows = jax.tree.map(lambda leaf: jnp.zeros((how.capacity, *leaf.shape), leaf.dtype), row)
+    return lax.fori_loop(jnp.int32(0), schedule.num_steps, step, (state, rows))

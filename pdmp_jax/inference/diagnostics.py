@@ -1,0 +1,126 @@
+"""Say in plain words what went wrong in a run, or may have."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.inference.start import violated_constraints
+from pdmp_jax.state import Info
+from pdmp_jax.status import Status
+from pdmp_jax.targets.piecewise import Piecewise
+
+_HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
+_SUSPECTS = 6  # of each kind; rank statistics for every coordinate could outlast the run
+FEWEST_DRAWS = 8
+
+
+def statistic(name: str, series: np.ndarray, **options: Any) -> np.ndarray:
+    """`ess`, `rhat` or `mcse` from arviz-stats, for an array (series, chain, draw)."""
+    from arviz_stats.base import array_stats  # slow to import, and not needed inside `jit`
+
+    if name == "rhat" and series.shape[1] == 1:  # compare the halves of a single chain
+        series = series[..., : series.shape[2] // 2 * 2].reshape(len(series), 2, -1)
+    found = np.full(len(series), np.nan)
+    usable = np.isfinite(series).all(axis=(1, 2)) & (series.shape[2] >= FEWEST_DRAWS // 2)
+    if usable.any():
+        usable &= np.ptp(series, axis=(1, 2)) > 0
+    if usable.any():
+        with np.errstate(all="ignore"):
+            found[usable] = getattr(array_stats, name)(series[usable].astype(float), **options)
+    return found
+
+
+def failure_message(target: Piecewise, status: Any, points: Any) -> str:
+    """For each kind of failure, the chains, the place of the first, and the remedy."""
+    status, lines = np.asarray(status), []
+    for code in np.unique(status[status != 0]):
+        chains = np.flatnonzero(status == code)
+        point = np.asarray(points)[chains[0]]
+        lines.append(
+            f"{len(chains)} of {len(status)} chains stopped with {Status(code).name}; chain "
+            f"{chains[0]} at {target.describe_point(point)}. {Status(code).message}"
+        )
+        if code == Status.OUTSIDE_SUPPORT and (violated := violated_constraints(target, point)):
+            lines.append(f"No feasible point was found. Violated here: {'; '.join(violated)}.")
+    return "\n".join(lines)
+
+
+def run_warnings(
+    names: list[str], flat: np.ndarray, logdensity: np.ndarray, info: Info
+) -> list[str]:
+    """Warnings for draws of shape (chain, draw, coordinate)."""
+    messages = _from_events(
+        Info._make(int(np.sum(np.asarray(count), dtype=np.int64)) for count in info)
+    )
+    whole = np.isfinite(logdensity).all(axis=1)
+    if whole.any() and flat.shape[1] >= FEWEST_DRAWS:
+        flat, logdensity = flat[whole], logdensity[whole]
+        messages += _from_mixing(names, flat, logdensity) + _from_precision(names, flat, logdensity)
+    return messages
+
+
+def _from_events(total: Any) -> list[str]:
+    messages = []
+    if total.num_bound_violations:
+        messages.append(
+            f"A bounce rate was above its estimated bound {total.num_bound_violations} times in "
+            f"{total.num_bounces} bounces. The bound was tightened each time, but the draws carry a "
+            "bias of about that share. Shorten `cell_time`, or give Target a `lipschitz` bound."
+        )
+    hits, crossings = total.num_jump_hits, total.num_jump_crossings
+    if hits >= 20 and crossings < min(0.02 * hits, 100):
+        messages.append(
+            f"Boundaries were hit {hits} times and crossed only {crossings} times, so the weight "
+            "of the regions beyond is barely known. If they hold mass, run much longer, or "
+            "reparameterise so that the two sides meet where both are likely."
+        )
+    return messages
+
+
+def _from_mixing(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> list[str]:
+    with np.errstate(all="ignore"):
+        variance = flat.var(axis=(0, 1), dtype=float)
+        moves = np.mean(np.diff(flat, axis=1) ** 2, axis=(0, 1), dtype=float) / variance
+        apart = flat.mean(axis=1, dtype=float).var(axis=0) / variance
+    chosen = np.union1d(np.argsort(moves)[:_SUSPECTS], np.argsort(-apart)[:_SUSPECTS])
+    series = np.concatenate([np.moveaxis(flat[..., chosen], -1, 0), logdensity[None]])
+    labels = [*(names[i] for i in chosen), "the log density"]
+    r_hat = np.nan_to_num(statistic("rhat", series), nan=1.0)
+    ess = np.nan_to_num(statistic("ess", series), nan=np.inf)
+    messages = []
+    if not np.any(variance > 0):
+        messages.append("The chains did not move at all. Check `step_time`, `basis` and the dtype.")
+    if r_hat.max() > _HIGHEST_R_HAT:
+        messages.append(
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {labels[r_hat.argmax()]}, and "
+            f"should be at most {_HIGHEST_R_HAT}. Raise `num_warmup` and `num_draws`. If it stays "
+            "high, the density may have separate modes, or be improper."
+        )
+    if ess.min() < _LOWEST_ESS:
+        messages.append(
+            f"The effective sample size is only {ess.min():.0f} for {labels[ess.argmin()]}, and "
+            f"should be at least {_LOWEST_ESS}. Raise `num_draws`, or continue with `resume`."
+        )
+    return messages
+
+
+def _from_precision(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> list[str]:
+    if logdensity.dtype != np.float32:
+        return []
+    remedy = "Centre and scale it, or use float64: jax.config.update('jax_enable_x64', True)."
+    spacing, deviation = (
+        np.spacing(np.abs(flat).max(axis=(0, 1))),
+        flat.std(axis=(0, 1), dtype=float),
+    )
+    coarse = (spacing > 0.01 * deviation) & (deviation > 0)
+    if coarse.any():
+        worst = int(np.argmax(coarse))
+        return [
+            f"float32 is too coarse for {names[worst]}: its values are {spacing[worst]:.2g} apart, "
+            f"against a standard deviation of {deviation[worst]:.2g}. {remedy}"
+        ]
+    if (step := np.spacing(np.abs(logdensity).max())) > 0.01:
+        return [
+            f"float32 is too coarse for the log density, which it rounds by {step:.2g}. {remedy}"
+        ]
+    return []

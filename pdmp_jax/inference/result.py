@@ -1,0 +1,139 @@
+"""What `sample` returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from pdmp_jax.inference.diagnostics import run_warnings, statistic
+from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.state import Info
+from pdmp_jax.status import Status
+from pdmp_jax.targets.layout import Layout
+
+
+class Summary(Mapping[str, np.ndarray]):
+    """A table with a row for each coordinate. Print it, or read a column: `summary["mean"]`.
+
+    The columns are `mean`, `sd`, `q5`, `q50`, `q95`, `mcse_mean`, `ess_bulk`, `ess_tail` and
+    `r_hat`. `pandas.DataFrame(dict(summary), index=summary.names)` makes a data frame.
+
+    Attributes:
+        names: The name of each row.
+        warnings: What may be wrong with the run.
+    """
+
+    def __init__(
+        self, names: list[str], columns: dict[str, np.ndarray], warnings: list[str]
+    ) -> None:
+        self.names, self._columns, self.warnings = names, columns, warnings
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self._columns[column]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def _cell(self, column: str, row: int) -> str:
+        value, deviation = self[column][row], self["sd"][row]
+        if column.startswith("ess"):
+            return f"{value:.0f}"
+        if column == "r_hat":
+            return f"{value:.3f}"
+        if not 1e-6 < deviation < 1e6:
+            return f"{value:.6g}"
+        return f"{value:.{max(2 - int(np.floor(np.log10(deviation))), 0)}f}"
+
+    def __repr__(self) -> str:
+        rows = [["", *self]]
+        rows += [[name, *(self._cell(c, i) for c in self)] for i, name in enumerate(self.names)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of `sample`, as a pytree.
+
+    Attributes:
+        draws: The positions, each leaf with leading axes (chain, draw).
+        logdensity: The log density at each draw.
+        info: Counts of what happened between draws, each of shape (chain, draw).
+        status: For each chain, zero or the `Status` that stopped it.
+        state: A dictionary of arrays that `sample(..., resume=state)` continues from.
+        sampler: The sampler that was used, with its tuned settings.
+        step_time: The process time between draws.
+        cell_time: The longest time that one bound covered.
+    """
+
+    draws: Any
+    logdensity: Array
+    info: Info
+    status: Array
+    state: dict[str, Array]
+    sampler: Sampler
+    step_time: Array
+    cell_time: Array
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """The settings, as keywords for `sample` or `build`: `build(target, **result.tuning)`."""
+        return {"sampler": self.sampler, "step_time": self.step_time, "cell_time": self.cell_time}
+
+    def _flat(self) -> tuple[list[str], np.ndarray]:
+        if np.ndim(self.logdensity) != 2:
+            raise ValueError(
+                "This result holds a batch of runs. Pick one with "
+                "jax.tree.map(lambda leaf: leaf[0], result)."
+            )
+        layout = Layout.of(self.draws, batch_axes=2)
+        leaves = zip(jax.tree.leaves(self.draws), layout.shapes, strict=True)
+        columns = [
+            np.asarray(leaf).reshape(*self.logdensity.shape, np.prod(shape, dtype=int))
+            for leaf, shape in leaves
+        ]
+        return layout.names(), np.concatenate(columns, axis=-1)
+
+    def warnings(self) -> list[str]:
+        """What may be wrong with the run, in plain words. Of use for a run made inside `jit`."""
+        messages = run_warnings(*self._flat(), np.asarray(self.logdensity), self.info)
+        codes = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
+        return [f"A chain stopped with {code.name}. {code.message}" for code in codes] + messages
+
+    def summary(self) -> Summary:
+        """Mean, standard deviation, quantiles, MCSE, ESS and R-hat for each coordinate."""
+        names, flat = self._flat()
+        if not flat.shape[1]:
+            raise ValueError("There are no draws to summarise: the run was interrupted in warm-up.")
+        series = np.moveaxis(flat, -1, 0).astype(float)
+        quantiles = np.quantile(series, [0.05, 0.5, 0.95], axis=(1, 2))
+        columns = {
+            "mean": series.mean(axis=(1, 2)),
+            "sd": series.std(axis=(1, 2), ddof=int(series[0].size > 1)),
+            **dict(zip(("q5", "q50", "q95"), quantiles, strict=True)),
+            "mcse_mean": statistic("mcse", series),
+            "ess_bulk": statistic("ess", series),
+            "ess_tail": statistic("ess", series, method="tail", prob=(0.05, 0.95)),
+            "r_hat": statistic("rhat", series),
+        }
+        return Summary(names, columns, self.warnings())
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x, named from the pytree."""
+        from pdmp_jax.integrations.arviz import to_arviz  # an optional dependency
+
+        return to_arviz(self)
+
+    def __repr__(self) -> str:
+        return f"Result(shape={jax.tree.map(np.shape, self.logdensity)}, sampler={self.sampler})"

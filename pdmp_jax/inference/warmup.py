@@ -1,0 +1,184 @@
+"""From the user's start to tuned chains in the bulk, in pure JAX."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pdmp_jax.inference.blocks import Schedule
+from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
+from pdmp_jax.inference.runner import Runner
+from pdmp_jax.inference.start import all_inside, escapes, moved_inside, spread_out
+from pdmp_jax.inference.tuning import Problem, Tuning, adapted, event_budget, planned
+from pdmp_jax.loops import fast_key
+from pdmp_jax.plan import with_reference
+from pdmp_jax.samplers.base import Sampler, require_fit
+from pdmp_jax.samplers.bouncy_particle import bouncy_particle
+from pdmp_jax.state import State, fresh_state, launched
+from pdmp_jax.status import SamplingError, Status
+from pdmp_jax.targets.check import check_near
+from pdmp_jax.targets.frame import row_lengths
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.survey import survey
+from pdmp_jax.targets.widths import widths
+from pdmp_jax.velocity import VelocityLaw
+
+_WINDOWS, _SHORTEST_WINDOW = 10, 20
+# A Gaussian that walls squeeze into a shape this elongated is a poor guide to the motion.
+_MOST_ELONGATED = 15.0
+
+
+class Keys(NamedTuple):
+    """One key a chain for each stage. `steps` is raw key data, which can be sent to any device."""
+
+    inside: Array
+    spread: Array
+    launch: Array
+    steps: Array
+
+
+class Chains(NamedTuple):
+    """Chains that are ready to draw from."""
+
+    problem: Problem
+    tuning: Tuning
+    states: State
+
+
+@jax.jit(static_argnums=1)
+def chain_keys(rng_key: Array, num_chains: int) -> Keys:
+    """The keys of a run."""
+    keys = jax.random.split(fast_key(rng_key), (4, num_chains))
+    return Keys(keys[0], keys[1], keys[2], jax.random.key_data(keys[3]))
+
+
+def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time: Any) -> Problem:
+    """Make the choices that depend on the target's structure."""
+    facts = survey(target)
+    sampler = default_sampler(target, facts) if sampler is None else sampler
+    require_fit(sampler, target.dimension, target.dtype)
+    sampler, matched = with_reference(target, sampler, facts)
+    return Problem(matched, wants_dense_basis(target, facts), target, sampler, step_time, cell_time)
+
+
+def inside(runner: Runner, keys: Keys, target: Piecewise, points: Array) -> Array:
+    """The starts, moved into the support if need be. Outside `jit`, no need means no compiling."""
+    if runner.eager and all_inside(target, points):
+        return points
+    return moved_inside(keys.inside, target, points)
+
+
+@jax.jit(static_argnums=3)
+def launch(keys: Array, target: Piecewise, points: Array, law: VelocityLaw) -> State:
+    """A state for each chain. The position is left out, since a run keeps only points."""
+
+    def one_chain(args: tuple[Array, Array]) -> State:
+        return launched(args[0], target, law, fresh_state(target, args[1]))._replace(position=None)
+
+    return lax.map(one_chain, (keys, points))
+
+
+first_tuning = jax.jit(Problem.first_tuning)
+
+
+def warm_up(
+    runner: Runner,
+    keys: Keys,
+    problem: Problem,
+    points: Array,
+    num_warmup: int,
+    *,
+    may_switch: bool,
+    check: bool,
+) -> Chains:
+    """Place the chains, then alternate windows of draws with tuning.
+
+    With `may_switch`, a Boomerang that turns out to be a poor choice gives way to the Bouncy
+    Particle. That needs values, so it happens outside `jit` only, and so does `check`.
+    """
+    target = problem.target
+    starts, scales = spread_out(keys.spread, target, inside(runner, keys, target, points))
+    check = check and _needs_check(runner, target)
+    states = launch(keys.launch, target, starts, problem.sampler.law)
+    if check:
+        _require_smooth(keys, target, states, scales)
+    states = _unless_escaping(target, states, starts, scales)
+    chains = Chains(problem, first_tuning(problem, starts, scales), states)
+    chains = tuned(runner, keys, chains, num_warmup)
+
+    switch = may_switch and problem.matched and runner.eager and not runner.interrupted
+    if switch and chains.tuning.elongation > _MOST_ELONGATED:
+        problem = replace(problem, sampler=bouncy_particle(), matched=False)
+        tuning = first_tuning(problem, starts, scales)
+        runner.add_steps(num_warmup)
+        chains = tuned(runner, keys, Chains(problem, tuning, states), num_warmup)
+    if problem.sampler.basis is None:
+        scales = _row_lengths(chains.tuning.basis)
+    if check:  # again, now that the chains are where it matters
+        _require_smooth(keys, target, chains.states, scales)
+    return chains._replace(states=_unless_escaping(target, chains.states, starts, scales))
+
+
+_row_lengths = jax.jit(row_lengths)
+
+
+def unwarmed(runner: Runner, keys: Keys, problem: Problem, points: Array, *, check: bool) -> Chains:
+    """Chains exactly at their starts, with the settings that suit a target of unit scale."""
+    target, ones = problem.target, np.ones(points.shape[1], points.dtype)
+    states = launch(keys.launch, target, points, problem.sampler.law)
+    if check and _needs_check(runner, target):
+        _require_smooth(keys, target, states, jax.jit(widths)(target, np.asarray(points)[0]))
+    return Chains(problem, _unit_tuning(problem, ones), states)
+
+
+@jax.jit
+def _unit_tuning(problem: Problem, ones: Array) -> Tuning:
+    one, basis = ones[0], ones if problem.sampler.basis is None else problem.sampler.basis
+    unit = one * problem.sampler.unit_time(ones.size)
+    return Tuning(jnp.asarray(basis, ones.dtype), 0 * ones, unit, 2 * one, one, one)
+
+
+def _needs_check(runner: Runner, target: Piecewise) -> bool:
+    return runner.eager and (target.program.own_gradient or not target.quadratic)
+
+
+def tuned(runner: Runner, keys: Keys, chains: Chains, num_warmup: int) -> Chains:
+    """Run the windows. Warm-up has its own step time, and cuts a step short rather than fail."""
+    problem = chains.problem
+    windows = int(np.clip(num_warmup // _SHORTEST_WINDOW, 1, _WINDOWS))
+    length, budget = num_warmup // windows, np.int32(event_budget(problem.target.dimension))
+
+    def window(index: Any, carry: tuple[Tuning, State]) -> tuple[Tuning, State]:
+        tuning, states = carry
+        plan, _, _, step_time = planned(problem, tuning)
+        # Warm-up steps have negative numbers, and so keys that no draw will use.
+        first = (index - np.int32(windows)) * np.int32(length)
+        schedule = Schedule(first, length, step_time, budget, np.True_)
+        states, trace = runner.run(plan, schedule, keys.steps, states)
+        if runner.interrupted or length < _SHORTEST_WINDOW:
+            return tuning, states
+        return adapted(problem, tuning, trace), states
+
+    return Chains(problem, *runner.repeat(windows, window, (chains.tuning, chains.states)))
+
+
+@jax.jit
+def _unless_escaping(target: Piecewise, states: State, starts: Array, scales: Array) -> State:
+    runaway = escapes(target, states.point, states.point - starts, scales)
+    # A chain that has run off until its numbers overflowed has the same cause.
+    far = jnp.max(jnp.abs(states.point - starts), axis=1) ** 2 > jnp.finfo(target.dtype).max / 1e6
+    runaway = jnp.where(states.status == 0, runaway, far)
+    return states._replace(status=jnp.where(runaway, jnp.int32(Status.RUNAWAY), states.status))
+
+
+def _require_smooth(keys: Keys, target: Piecewise, states: State, scales: Array) -> None:
+    points = np.asarray(states.point)
+    usable = np.isfinite(points).all(axis=1)
+    if not usable.any():
+        return
+    report = check_near(np.asarray(keys.steps)[0], target, points[usable], scales)
+    if report.problems:
+        raise SamplingError(f"{report}\nThe draws would be wrong. (check=False skips this test.)")

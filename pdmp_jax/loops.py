@@ -1,0 +1,111 @@
+"""Building blocks for loops that are fast in XLA, with and without `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def _over_chains(flag: Array) -> tuple[Array, Array]:
+    """Whether any chain has the flag set and, supposing one has, whether this one does."""
+    return flag, jnp.array(True)
+
+
+@_over_chains.def_vmap
+def _reduce_over_chains(size: int, batched: list[bool], flag: Array) -> tuple[Any, Any]:
+    return (_over_chains(jnp.any(flag))[0], flag), (False, True)
+
+
+def when(flag: Array, branch: Callable[[], T], otherwise: T) -> T:
+    """Return `branch()` if `flag` is set, else `otherwise`.
+
+    Under `vmap` a `cond` runs both sides; this runs `branch` only if some chain needs it.
+    """
+    return lax.cond(
+        _over_chains(flag)[0],
+        lambda: choose(_over_chains(flag)[1], branch(), otherwise),
+        lambda: otherwise,
+    )
+
+
+def choose(flag: Array, first: T, second: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), first, second)
+
+
+def indices(size: int) -> Array:
+    """0, 1, …, size − 1 in 32 bits, whatever JAX's default width is."""
+    return jnp.arange(size, dtype=jnp.int32)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """⟨a, b⟩ for two vectors."""
+    # Inside a loop, XLA on a CPU sums one number at a time. Adding quarters is vectorised.
+    terms, quarter = a * b, a.size // 4
+    if quarter < 8:
+        return jnp.sum(terms)
+    parts = jnp.split(terms, quarter * np.arange(1, 5))
+    return jnp.sum((parts[0] + parts[1]) + (parts[2] + parts[3])) + jnp.sum(parts[4])
+
+
+def _least(integers: Array) -> Array:
+    # XLA on a CPU cuts a reduction of one array into windows that are not vectorised, and leaves
+    # a reduction of two alone.
+    top = np.array(np.iinfo(integers.dtype).max, integers.dtype)
+    pair = lax.reduce((integers,) * 2, (top,) * 2, lambda a, b: tuple(map(lax.min, a, b)), (0,))
+    return lax.min(*pair)
+
+
+def smallest(values: Array) -> tuple[Array, Array]:
+    """The least entry of a vector of numbers from +0 to +∞, and its first index."""
+    if values.size == 1:
+        return values[0], jnp.int32(0)
+    # Such floats are ordered as their bits are, and integers have no NaN to slow `min` down.
+    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(values, integer)
+    least = _least(bits)
+    places = jnp.where(bits == least, jnp.arange(values.size, dtype=integer), values.size)
+    index = _least(places).astype(jnp.int32)
+    return lax.bitcast_convert_type(least, values.dtype), index
+
+
+def entry(values: Array, index: Array) -> Array:
+    """`values[index]` for an index known to be in range."""
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def fast_key(rng_key: Array) -> Array:
+    """Derive a Philox key. On a CPU the default Threefry is a loop, and dear for one number."""
+    return jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), jnp.uint32), impl="philox4x32")
+
+
+def keys_at(rng_key: Array, counter: Array, count: int) -> list[Array]:
+    """Keys numbered by a counter, from a `fast_key`.
+
+    Philox is built to give independent streams for keys that differ at all, so adding to the key
+    does the work of `fold_in`, at a fraction of the time and of the code to compile.
+    """
+    words, counter = jax.random.key_data(rng_key), jnp.asarray(counter).astype(jnp.uint32)
+    offsets = (jnp.where(np.array([True, False]), np.uint32(i), counter) for i in range(count))
+    return [jax.random.wrap_key_data(words + offset, impl="philox4x32") for offset in offsets]
+
+
+def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
+    """Fixed directions that are aligned with nothing a user would write."""
+    return np.random.default_rng(2021).standard_normal((count, size)).astype(dtype)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def outside_transformations() -> bool:
+    """Whether operations run at once. Inside `jit` they are traced, even on constants."""
+    return not is_traced(lax.neg(np.float32(0)))

@@ -1,0 +1,1 @@
+"""What is sampled, flattened and put into the sampler's basis."""

@@ -1,0 +1,82 @@
+"""A target as the sampler sees it: in its basis, and near the start of a step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.tracing.program import Region
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """A product with a matrix, or with a diagonal one kept as a vector."""
+    return matrix * vector if matrix.ndim == 1 else matrix @ vector
+
+
+def inverse_of(basis: Array) -> Array:
+    """The inverse of a basis, whose rows may be on very different scales."""
+    if basis.ndim == 1:
+        return 1 / basis
+    scales = row_lengths(basis)
+    return jnp.linalg.inv(basis / scales[:, None]) / scales
+
+
+def row_lengths(basis: Array) -> Array:
+    """The scale of each coordinate under a basis."""
+    return jnp.abs(basis) if basis.ndim == 1 else jnp.linalg.norm(basis, axis=1)
+
+
+class Frame(NamedTuple):
+    """The sampler's coordinates z, with x = center + basis z.
+
+    Only a curved flow has a center, and only it needs the inverse.
+    """
+
+    basis: Array
+    scales: Array
+    center: Array | None
+    inverse: Array | None
+
+
+@dataclass(frozen=True)
+class View:
+    """A target in the sampler's coordinates, during one step.
+
+    The point is always `origin` plus a displacement, so that it is exact at the start of the step
+    and precise far from zero. `anchor` is z at the origin; straight flows take it to be zero.
+    """
+
+    target: Piecewise
+    frame: Frame
+    origin: Array
+    anchor: Array
+
+    @classmethod
+    def at(cls, target: Piecewise, frame: Frame, point: Array) -> "View":
+        if frame.inverse is None:
+            return cls(target, frame, point, jnp.zeros_like(point))
+        return cls(target, frame, point, times(frame.inverse, point - frame.center))
+
+    def push(self, direction: Array) -> Array:
+        """A direction in z, as a direction in x."""
+        return times(self.frame.basis, direction)
+
+    def pull(self, gradient: Array) -> Array:
+        """A gradient in x, as a gradient in z."""
+        basis = self.frame.basis
+        return basis * gradient if basis.ndim == 1 else gradient @ basis
+
+    def point(self, z: Array) -> Array:
+        return self.origin + self.push(z - self.anchor)
+
+    def gradient(self, z: Array, region: Region) -> Array:
+        return self.pull(self.target.gradient(self.point(z), region))
+
+    def resolution(self, z: Array, velocity: Array) -> Array:
+        """About the shortest time in which the point changes by more than rounding."""
+        size = (jnp.abs(self.origin) + jnp.abs(self.point(z))) / self.frame.scales + jnp.abs(z)
+        speed = jnp.abs(self.push(velocity)) / self.frame.scales
+        eps = jnp.finfo(z.dtype).eps
+        return eps * ((size @ speed) / (speed @ speed) + eps)

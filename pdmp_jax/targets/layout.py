@@ -1,0 +1,83 @@
+"""Between a pytree position and a flat vector."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and dtypes of a position. Unlike a closure, it compares by value."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, position: Any, batch_axes: int = 0) -> "Layout":
+        """The layout of a position, which must hold float32 or float64 arrays."""
+        leaves, tree = jax.tree.flatten_with_path(position)
+        shapes, dtypes = [], []
+        for path, leaf in leaves:
+            name = "position" + jax.tree_util.keystr(path)
+            if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):
+                raise TypeError(f"{name} must be an array of floats, not {leaf!r}.")
+            dtype = jnp.result_type(leaf)
+            if dtype not in (np.float32, np.float64):
+                raise TypeError(
+                    f"{name} has dtype {dtype}, and a position must be float32 or float64. Write "
+                    "0.0 for 0, or use .astype(float); for an integer parameter, sample a real "
+                    "number and take its jnp.floor."
+                )
+            shapes.append(np.shape(leaf)[batch_axes:])
+            dtypes.append(dtype)
+        layout = cls(tree, tuple(shapes), tuple(dtypes))
+        if not layout.size:
+            raise ValueError(f"The position must hold at least one number, and is {position!r}.")
+        return layout
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def dtype(self) -> Any:
+        return np.result_type(*self.dtypes)
+
+    def flatten(self, position: Any) -> Array:
+        """One vector, after any leading batch axes."""
+        parts = []
+        for leaf, shape in zip(self.tree.flatten_up_to(position), self.shapes, strict=True):
+            batch = np.shape(leaf)[: np.ndim(leaf) - len(shape)]
+            parts.append(jnp.asarray(leaf, self.dtype).reshape(*batch, math.prod(shape)))
+        return jnp.concatenate(parts, axis=-1)
+
+    def unflatten(self, flat: Any) -> Any:
+        """The inverse of `flatten`, for JAX and NumPy arrays alike."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            end = start + math.prod(shape)
+            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype))
+            start = end
+        return self.tree.unflatten(leaves)
+
+    def leaf_names(self) -> list[str]:
+        """A name for each leaf: its path in the pytree, or `x` for a bare array."""
+        names = []
+        for path, _ in jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes)))):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            names.append(name if name and not name[0].isdigit() else "x" + name)
+        return names
+
+    def names(self) -> list[str]:
+        """A name for each coordinate, such as `beta[2]`."""
+        return [
+            name + (str(list(index)) if index else "")
+            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]

@@ -1,0 +1,216 @@
+"""The one form that every target takes before it is sampled."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pdmp_jax.loops import generic_vectors
+from pdmp_jax.targets.layout import Layout
+from pdmp_jax.tracing.degrees import GENERAL
+from pdmp_jax.tracing.program import Program, Reading, Region, Site
+from pdmp_jax.tracing.sites import margins_of
+from pdmp_jax.tracing.walls import FREE
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Chart:
+    """Between the point that the sampler moves and the user's flat position: here, the same."""
+
+    def outward(self, point: Array) -> Array:
+        """The user's flat position at a point."""
+        return point
+
+    def inward(self, flat: Array) -> Array:
+        """A point that `outward` maps to this flat position."""
+        return flat
+
+    def lifted(self, rng_key: Array, point: Array) -> Array:
+        """Redraw whatever part of a point the user's position does not show."""
+        return point
+
+    def restricted(self, point: Array, logdensity: Array) -> Array:
+        """The log density under any constraints that belong to the chart."""
+        return logdensity
+
+    def valid(self) -> Array:
+        """Whether traced settings, which could not be checked at once, make sense."""
+        return jnp.array(True)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Piecewise:
+    """A traced target, on flat points. Print it to see what was found.
+
+    A region is a tuple with the state of each site. A margin is a surface's function, signed so
+    that it is positive inside the region.
+    """
+
+    program: Program = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+    dimension: int = field(metadata={"static": True})
+    consts: list[Any]
+    chart: Chart
+    lipschitz: Any = None
+
+    @property
+    def dtype(self) -> Any:
+        return self.layout.dtype
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        return self.program.sites
+
+    @property
+    def num_surfaces(self) -> int:
+        """How many surfaces were found or declared."""
+        return self.program.num_surfaces
+
+    @property
+    def exact(self) -> bool:
+        """Whether bounce and hit times need no estimated bound, on straight paths."""
+        return self.closed_form_hits and (self.quadratic or self.lipschitz is not None)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.program.degree <= 2
+
+    @property
+    def closed_form_hits(self) -> bool:
+        return all(site.degree < GENERAL for site in self.sites if site.num_surfaces)
+
+    @property
+    def fixed_planes(self) -> bool:
+        """Whether the surfaces are planes that are the same in every region."""
+        return all(
+            not site.dependent and (not site.num_surfaces or site.surfaces_each == 1 >= site.degree)
+            for site in self.sites
+        )
+
+    def per_surface(self, values: list[Any]) -> np.ndarray:
+        """Spread a static value, or array, for each site over that site's surfaces."""
+        parts = [
+            np.broadcast_to(value, (site.surfaces_each, *site.shape)).ravel()
+            for site, value in zip(self.sites, values, strict=True)
+        ]
+        return np.concatenate(parts) if parts else np.zeros(0, bool)
+
+    @property
+    def walls(self) -> np.ndarray:
+        """For each surface, whether it is proved to be a wall."""
+        return self.per_surface([site.required != FREE for site in self.sites])
+
+    def position(self, point: Array) -> Any:
+        """The user's pytree at a point."""
+        return self.layout.unflatten(self.chart.outward(point))
+
+    def point(self, position: Any) -> Array:
+        """The inverse of `position`."""
+        return self.chart.inward(self.layout.flatten(position))
+
+    def locate(self, point: Array) -> tuple[Array, Region]:
+        """The log density at a point, and its region."""
+        value, region = self.program.locate([*self.consts, point])
+        if any(site.kind == "equal" and site.degree for site in self.sites):
+            # Equality at one point is an accident: it counts only if it holds nearby too.
+            direction = generic_vectors(1, self.dimension, self.dtype)[0]
+            slopes = jax.jvp(lambda x: self.values(x, region), (point,), (direction,))[1]
+            region = tuple(
+                state & ~(jnp.abs(slope) > 0) if site.kind == "equal" else state
+                for site, state, slope in zip(self.sites, region, slopes, strict=True)
+            )
+            value = self.logdensity(point, region)
+        return jnp.asarray(value, self.dtype), region
+
+    def logdensity(self, point: Array, region: Region) -> Array:
+        """A region's log density, continued smoothly past its boundary."""
+        return jnp.asarray(self.program.logdensity([*self.consts, point], region), self.dtype)
+
+    def gradient(self, point: Array, region: Region) -> Array:
+        return jnp.asarray(self.program.gradient([*self.consts, point], region), self.dtype)
+
+    def readings(self, point: Array, region: Region, reverse: bool = False) -> list[Reading]:
+        return self.program.readings([*self.consts, point], region, reverse=reverse)
+
+    def values(self, point: Array, region: Region) -> list[Array]:
+        """Each site's left operand less its right."""
+        return [reading.value for reading in self.readings(point, region)]
+
+    def live(self, point: Array, region: Region) -> list[Array | None]:
+        return self.program.live([*self.consts, point], region)
+
+    def margins(
+        self, point: Array, region: Region, live: Any = None, reverse: bool = False
+    ) -> list[Array]:
+        """Each site's margins, as a vector. They are infinite where a mask in `live` is false."""
+        found = []
+        readings, masks = self.readings(point, region, reverse), live or [None] * len(region)
+        for site, state, reading, mask in zip(self.sites, region, readings, masks, strict=True):
+            margins = margins_of(site.kind, state, reading.value).astype(self.dtype)
+            if mask is not None:
+                margins = jnp.where(jnp.tile(mask.ravel(), site.surfaces_each), margins, jnp.inf)
+            found.append(margins)
+        return found
+
+    def rounding(self, point: Array, region: Region) -> list[Array]:
+        """For each site, about how much rounding alone can change its value."""
+        nudges = generic_vectors(2, self.dimension, self.dtype) * point
+        readings, linear = jax.linearize(lambda x: self.readings(x, region), point)
+        errors = []
+        for reading, first, second in zip(readings, *map(linear, nudges), strict=True):
+            size = reading.size + sum(jnp.abs(part.value) for part in (reading, first, second))
+            errors.append(jnp.finfo(self.dtype).eps * jnp.where(jnp.isfinite(size), size, 0))
+        return errors
+
+    def forbidden(self, region: Region) -> Array:
+        """Whether a region lies beyond a wall that tracing proved."""
+        result = jnp.array(False)
+        for site, state in zip(self.sites, region, strict=True):
+            if np.any(site.required != FREE):
+                result |= jnp.any((site.required != FREE) & (state != (site.required == 1)))
+        return result
+
+    def describe_point(self, point: Any) -> str:
+        """A point in the user's names, cut short if it is long."""
+        pairs = zip(self.layout.names(), np.asarray(self.chart.outward(point)), strict=True)
+        shown = [f"{name}={value:.6g}" for name, value in pairs]
+        return ", ".join(shown if len(shown) <= 10 else [*shown[:10], "..."])
+
+    def describe_surface(self, index: int) -> str:
+        """Where a surface, numbered as the margins are, comes from."""
+        site = self.sites[self.per_surface(list(range(len(self.sites))))[index]]
+        places = self.per_surface(
+            [np.arange(np.prod(s.shape, dtype=int)).reshape(s.shape) for s in self.sites]
+        )
+        element = [int(i) for i in np.unravel_index(places[index], site.shape)]
+        return f"`{site.operation}` at {site.source}" + (f", element {element}" if element else "")
+
+    def __repr__(self) -> str:
+        counts: Counter[tuple[str, ...]] = Counter()
+        for site in self.sites:
+            shape = ("affine", "affine", "quadratic", "general")[site.degree]
+            walls = site.surfaces_each * int(np.sum(site.required != FREE))
+            for role, count in (("wall", walls), ("jump or kink", site.num_surfaces - walls)):
+                counts[shape, role, site.operation, site.source] += count
+        lines = [f"Target in {self.dimension} dimensions with {self.num_surfaces} surfaces"]
+        lines += [
+            f"  {count:6d} {shape}, {role}: `{operation}` at {source}"
+            for (shape, role, operation, source), count in counts.items()
+            if count
+        ]
+        if self.quadratic:
+            lines.append("Bounce times: exact (each region is quadratic)")
+        elif self.lipschitz is not None:
+            lines.append("Bounce times: exact (thinning under the lipschitz bound)")
+        else:
+            lines.append("Bounce times: thinning under an estimated bound")
+        if self.num_surfaces:
+            how = "exact (closed form)" if self.closed_form_hits else "bracketed root finding"
+            lines.append(f"Hit times: {how}")
+        return "\n".join(lines)

@@ -1,0 +1,111 @@
+"""Structure that a graph alone does not show: sparsity, and whether a quadratic is a Gaussian."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import linalg
+
+from pdmp_jax.loops import generic_vectors, is_traced
+from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.tracing.program import Region
+
+_LARGEST_DENSE_GAUSSIAN = 2048
+
+
+class Survey(NamedTuple):
+    """What was learnt of a target before sampling.
+
+    Attributes:
+        separable: Each coordinate of the gradient depends on that coordinate alone.
+        aligned: Each surface depends on one coordinate.
+        gaussian: The mean, and a root of the covariance, if the smooth part is one Gaussian.
+    """
+
+    separable: bool
+    aligned: bool
+    gaussian: tuple[np.ndarray, np.ndarray] | None
+
+
+def any_region(target: Piecewise) -> tuple[Array, Region]:
+    """Zero and some region: enough for what is proved to be the same in all of them."""
+    point = jnp.asarray(generic_vectors(1, target.dimension, target.dtype)[0])
+    return jnp.zeros_like(point), target.locate(point)[1]
+
+
+def survey(target: Piecewise) -> Survey:
+    """Inspect a target at once, even inside `jit`.
+
+    Where closed-over values are traced, ones stand in for them. That shows the sparsity, which
+    guides only the defaults, and leaves a Gaussian unproved.
+    """
+    if target.program.opaque:
+        return Survey(False, False, None)
+    known = not is_traced(target.consts)
+    consts = [_stand_in(const) if is_traced(const) else const for const in target.consts]
+    target = replace(target, consts=consts, chart=Chart(), lipschitz=None)
+    with jax.core.eval_context():
+        separable, aligned = map(bool, _sparsity(target))
+        small = separable or target.dimension <= _LARGEST_DENSE_GAUSSIAN
+        if not (known and small and target.quadratic and target.program.shared_gradient):
+            return Survey(separable, aligned, None)
+        gradient, hessian = (np.asarray(part, float) for part in _quadratic(target, separable))
+    return Survey(separable, aligned, _as_gaussian(gradient, -hessian, target.dtype))
+
+
+def _stand_in(const: Any) -> Any:
+    if jnp.issubdtype(const.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(const)), const.shape)
+    return np.ones(const.shape, const.dtype)
+
+
+@jax.jit
+def _sparsity(target: Piecewise) -> tuple[Array, Array]:
+    """NaN reaches all that depends on it and never cancels, so it traces the structure.
+
+    Two coordinates differ in some bit of their index. Poisoning each half of each bit in turn
+    therefore shows any output that depends on two.
+    """
+    size = target.dimension
+    bits = (np.arange(size) >> np.arange(max(size - 1, 1).bit_length())[:, None]) & 1 == 1
+    halves = np.concatenate([bits, ~bits, np.zeros((1, size), bool)])
+    point = jnp.abs(jnp.asarray(generic_vectors(1, size, target.dtype)[0]))
+    region = target.locate(point)[1]
+
+    def poisoned(half: Array) -> tuple[Array, Array]:
+        x = jnp.where(half, jnp.nan, point)
+        margins = jnp.concatenate([x[:0], *target.margins(x, region)])
+        return jnp.isnan(target.gradient(x, region)), jnp.isnan(margins)
+
+    gradients, margins = (found[:-1] & ~found[-1] for found in lax.map(poisoned, halves))
+    return ~jnp.any(gradients & ~halves[:-1]), ~jnp.any(margins[: len(bits)] & margins[len(bits) :])
+
+
+@jax.jit(static_argnums=1)
+def _quadratic(target: Piecewise, diagonal: bool) -> tuple[Array, Array]:
+    zero, region = any_region(target)
+    with jax.default_matmul_precision("highest"):
+        gradient, hessian = jax.linearize(lambda x: target.gradient(x, region), zero)
+        if diagonal:
+            return gradient, hessian(jnp.ones_like(zero))
+        return gradient, jax.vmap(hessian)(jnp.eye(zero.size, dtype=zero.dtype))
+
+
+def _as_gaussian(
+    gradient: np.ndarray, precision: np.ndarray, dtype: Any
+) -> tuple[np.ndarray, np.ndarray] | None:
+    diagonal = precision if precision.ndim == 1 else np.diag(precision)
+    if not (np.isfinite(precision).all() and np.isfinite(gradient).all() and (diagonal > 0).all()):
+        return None
+    scales = diagonal**-0.5
+    if precision.ndim == 1 or np.count_nonzero(precision) == len(precision):
+        return gradient / diagonal, scales
+    values, vectors = linalg.eigh(scales[:, None] * precision * scales)
+    if values[0] < 100 * np.finfo(dtype).eps * values[-1]:  # singular, as far as the dtype can tell
+        return None
+    basis = scales[:, None] * (vectors * values**-0.5) @ vectors.T
+    return basis @ (basis.T @ gradient), basis

@@ -1,0 +1,166 @@
+"""Read a function's jaxpr into a `Graph`, and tell when two graphs are the same."""
+
+import hashlib
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from pdmp_jax.tracing.graph import Graph, Node, Var
+from pdmp_jax.tracing.smooth import is_smooth
+
+CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint")
+_LIBRARIES = tuple(f"/{name}/" for name in ("jax", "numpyro", "optax", "chex", "blackjax"))
+_OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)).replace(os.sep, "/") + "/"
+_STANDARD_FOLDER = os.path.dirname(os.__file__).replace(os.sep, "/")
+
+
+def capture(function: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any]]:
+    """Trace `function`. The graph's inputs are the values it closes over, then `args`."""
+    # A new lambda, or JAX would hand back the trace it made before those values changed.
+    jaxpr = jax.make_jaxpr(lambda *inputs: function(*inputs))(*args)
+    constvars, consts = _open(jaxpr).constvars, list(jaxpr.consts)
+    closed_over = [_variable(var) for var in constvars]
+    inputs = [_variable(var) for var in _open(jaxpr).invars]
+    nodes: list[Node] = []
+    outputs = _inline(jaxpr, inputs, nodes, "", False, closed_over)
+    return Graph(closed_over + inputs, nodes, outputs), consts
+
+
+def _open(jaxpr: Any) -> Any:
+    """JAX 0.10 wraps a jaxpr with constants in a `ClosedJaxpr`; later releases have one class."""
+    return jaxpr.jaxpr if type(jaxpr).__name__ == "ClosedJaxpr" else jaxpr
+
+
+def _variable(var: Any, value: Any = None) -> Var:
+    shape, dtype = getattr(var.aval, "shape", ()), getattr(var.aval, "dtype", np.dtype(bool))
+    if value is not None and not jnp.issubdtype(dtype, jax.dtypes.extended):
+        value = np.asarray(value, dtype)
+    return Var(shape, dtype, value)
+
+
+def _inline(
+    jaxpr: Any,
+    inputs: Sequence[Var],
+    nodes: list[Node],
+    source: str,
+    smooth: bool,
+    consts: Sequence[Var] | None = None,
+) -> list[Var]:
+    """Append the operations of `jaxpr` to `nodes`, with calls flattened, and give its outputs."""
+    inner = _open(jaxpr)
+    if consts is None:
+        consts = list(map(_variable, inner.constvars, getattr(jaxpr, "consts", ())))
+    scope = dict(zip([*inner.constvars, *inner.invars], [*consts, *inputs], strict=True))
+
+    def read(var: Any) -> Var:
+        return _variable(var, var.val) if isinstance(var, Literal) else scope[var]
+
+    for eqn in inner.eqns:
+        name, operands = eqn.primitive.name, [read(var) for var in eqn.invars]
+        here = _origin(eqn, source, smooth)
+        if name in _CALLS:
+            outputs = _inline(next(_jaxprs(eqn.params.values())), operands, nodes, *here)
+        elif name == "call_hi_primitive":
+            outputs = _inline(_expanded(eqn), operands, nodes, *here)
+        else:
+            outputs = [_variable(var) for var in eqn.outvars]
+            bodies = tuple(_body(body, *here) for body in _jaxprs(eqn.params.values()))
+            nodes.append(Node(name, operands, outputs, eqn.params, eqn.primitive, *here, bodies))
+        scope.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(var) for var in inner.outvars]
+
+
+def _body(jaxpr: Any, source: str, smooth: bool) -> Graph:
+    inputs = [_variable(var) for var in _open(jaxpr).invars]
+    nodes: list[Node] = []
+    return Graph(inputs, nodes, _inline(jaxpr, inputs, nodes, source, smooth))
+
+
+def _expanded(eqn: Any) -> Any:
+    """The ordinary operations behind a high-level primitive, such as JAX 0.12's searchsorted."""
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return jax.make_jaxpr(lambda *args: eqn.primitive.to_lojax(*args, **eqn.params))(*shapes)
+
+
+def _jaxprs(params: Any) -> Iterator[Any]:
+    for param in params:
+        if hasattr(param, "eqns"):
+            yield param
+        elif isinstance(param, tuple | list):
+            yield from _jaxprs(param)
+
+
+def _origin(eqn: Any, source: str, smooth: bool) -> tuple[str, bool]:
+    """The user's line behind an operation, and whether a smooth library function holds it."""
+    traceback = eqn.source_info.traceback
+    for frame in traceback.frames if traceback else ():
+        file = frame.file_name.replace(os.sep, "/")
+        # JAX reuses traces, so frames beyond the start of this one may belong to another caller.
+        if frame.function_name.startswith("trace_to_jaxpr"):
+            break
+        smooth = smooth or is_smooth(file, frame.function_name)
+        if not _in_library(file):
+            return f"{os.path.basename(file)}:{frame.line_num}", smooth
+    return source, smooth
+
+
+def _in_library(file: str) -> bool:
+    if file.startswith(_OWN_FOLDER) or "/jax/_src/" in file:
+        return True
+    _, installed, rest = file.rpartition("-packages")
+    return rest.startswith(_LIBRARIES) if installed else file.startswith(_STANDARD_FOLDER)
+
+
+def fingerprint(graph: Graph) -> Hashable:
+    """A value that is equal for graphs that compute the same thing from the same lines."""
+    numbers: dict[Var, int] = {}
+
+    def name(var: Var) -> Hashable:
+        if var.value is None:
+            return numbers.setdefault(var, len(numbers)), var.shape, var.dtype
+        return _comparable(var.value)
+
+    inputs = tuple(map(name, graph.inputs))
+    nodes = tuple(
+        (
+            (node.name, node.source, node.smooth),
+            tuple(map(name, node.inputs + node.outputs)),
+            # A derivative rule is a new thunk in each trace; `has_own_rule` covers those.
+            None if node.name in CUSTOM_DERIVATIVES else _comparable(node.params),
+            tuple(map(fingerprint, node.bodies)),
+        )
+        for node in graph.nodes
+    )
+    return inputs, nodes, tuple(map(name, graph.outputs))
+
+
+def has_own_rule(graph: Graph) -> bool:
+    """Whether the graph may hold a user's derivative rule, which no fingerprint can see."""
+    return any(
+        node.name in CUSTOM_DERIVATIVES
+        and not node.smooth
+        and not all(inner.smooth for inner in node.bodies[0].nodes)
+        for node in graph.walk()
+    )
+
+
+def _comparable(value: Any) -> Hashable:
+    if hasattr(value, "eqns"):
+        return None
+    if isinstance(value, dict):
+        return tuple((key, _comparable(item)) for key, item in sorted(value.items()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_comparable, value))
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, value.dtype, hashlib.sha256(np.asarray(value).tobytes()).digest()
+    if isinstance(value, float):
+        return repr(value)  # NaN is not equal to itself
+    return value if isinstance(value, Hashable) else object()

@@ -1,0 +1,52 @@
+"""Ask XLA on a CPU to compile a whole loop as one kernel.
+
+XLA does this by itself only for loops below a size that depends on the release. A larger loop is
+run one operation at a time, which makes an event five times dearer. The request is a hint that XLA
+does not document, so it is made only for operations known to work, and callers keep a fallback.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from pdmp_jax.tracing.operations import ELEMENTWISE, RESHAPING
+
+# Library kernels cannot be called from inside a fused loop.
+COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+_FUSIBLE = (
+    ELEMENTWISE
+    | RESHAPING
+    | set(
+        "jit while cond scan closed_call custom_jvp_call custom_vjp_call custom_vmap_call iota pad "
+        "select_n clamp floor ceil round nextafter stop_gradient bitcast_convert_type shift_left "
+        "shift_right_logical shift_right_arithmetic dynamic_slice dynamic_update_slice gather "
+        "reduce reduce_sum reduce_max reduce_min reduce_and reduce_or reduce_prod argmax argmin "
+        "random_bits random_split random_fold_in random_wrap random_unwrap dot_general".split()
+    )
+)
+_LARGEST = 1 << 22  # beyond this, XLA's own kernels and threads are worth more
+
+
+def fused(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, marked for fusion if it holds nothing that would prevent it."""
+    jitted = jax.jit(function)
+    if not _fusible(jitted.trace(*args).jaxpr):
+        return jitted(*args)
+    return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+
+
+def _fusible(jaxpr: Any) -> bool:
+    for eqn in jaxpr.eqns:
+        shapes = [getattr(var.aval, "shape", ()) for var in eqn.invars]
+        if eqn.primitive.name not in _FUSIBLE or any(np.prod(s) > _LARGEST for s in shapes):
+            return False
+        if eqn.primitive.name == "dot_general" and min(map(len, shapes)) > 1:
+            return False
+        if not all(map(_fusible, jaxprs_in_params(eqn.params))):
+            return False
+    return True

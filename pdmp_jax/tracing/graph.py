@@ -1,0 +1,197 @@
+"""A flat, release-independent form of a jaxpr, and how to run one."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+@dataclass(eq=False)
+class Var:
+    """An array in a graph. A literal has a `value`."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    value: Any = None
+
+    @property
+    def continuous(self) -> bool:
+        return bool(jnp.issubdtype(self.dtype, jnp.inexact))
+
+
+@dataclass(eq=False)
+class Node:
+    """One primitive operation.
+
+    Attributes:
+        source: The user's line that led to it.
+        smooth: Whether it lies inside a library function that branches only for accuracy.
+        bodies: The graphs of the jaxprs among its parameters.
+    """
+
+    name: str
+    inputs: list[Var]
+    outputs: list[Var]
+    params: dict[str, Any] = field(default_factory=dict)
+    primitive: Any = None
+    source: str = ""
+    smooth: bool = False
+    bodies: tuple["Graph", ...] = ()
+
+    def bind(self, *args: Any) -> list[Any]:
+        """Apply the operation as JAX would."""
+        if self.primitive is None:
+            return list(args)
+        result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
+        return list(result) if self.primitive.multiple_results else [result]
+
+    @cached_property
+    def scan_split(self) -> tuple[int, int]:
+        """For a scan, where its carries start and end among its inputs."""
+        if "ft_in" in self.params:  # JAX 0.11 and later
+            num_consts, num_carry, _ = map(len, self.params["ft_in"].unpack())
+        else:
+            num_consts, num_carry = self.params["num_consts"], self.params["num_carry"]
+        return num_consts, num_consts + num_carry
+
+
+@dataclass(eq=False)
+class Graph:
+    """Operations in the order they run."""
+
+    inputs: list[Var]
+    nodes: list[Node]
+    outputs: list[Var]
+
+    def walk(self) -> Iterator[Node]:
+        """Every node, those in bodies too."""
+        for node in self.nodes:
+            yield node
+            for body in node.bodies:
+                yield from body.walk()
+
+    def pruned(self, outputs: Sequence[Var], keep: Callable[[Node], bool] | None = None) -> "Graph":
+        """Only what `outputs`, and the nodes that `keep` picks, depend on."""
+        needed, nodes = set(outputs), []
+        for node in reversed(self.nodes):
+            if needed.intersection(node.outputs) or (keep and keep(node)):
+                if node.name == "scan":
+                    body = node.bodies[0]
+                    node = replace(node, bodies=(body.pruned(body.outputs, keep),))
+                nodes.append(node)
+                needed.update(node.inputs)
+        return Graph(self.inputs, nodes[::-1], list(outputs))
+
+
+class Values(dict[Var, Any]):
+    """The value of each variable during a run."""
+
+    def __missing__(self, var: Var) -> Any:
+        if var.value is None:
+            raise KeyError(var)
+        return var.value
+
+
+Visit = Callable[[Node, list[Any]], Sequence[Any]]
+
+
+def run(graph: Graph, args: Iterable[Any], visit: Visit, values: Any = None) -> list[Any]:
+    """Pass through a graph, with `visit(node, inputs)` giving each node's outputs."""
+    values = Values() if values is None else values
+    values.update(zip(graph.inputs, args, strict=True))
+    for node in graph.nodes:
+        results = visit(node, [values[var] for var in node.inputs])
+        values.update(zip(node.outputs, results, strict=True))
+    return [values[var] for var in graph.outputs]
+
+
+def run_scan(
+    node: Node, args: list[Any], body: Callable[[list[Any], Any], Any], extra: Any = None
+) -> tuple[list[Any], Any]:
+    """Run a scan with `body(inputs, extra_slice) -> (outputs, record)` in place of its own."""
+    start, end = node.scan_split
+
+    def step(carry: list[Any], sliced: Any) -> Any:
+        outputs, record = body([*args[:start], *carry, *sliced[0]], sliced[1])
+        return outputs[: end - start], (outputs[end - start :], record)
+
+    length, reverse = node.params["length"], node.params["reverse"]
+    carry, (stacked, records) = lax.scan(
+        step, args[start:end], (args[end:], extra), length=length, reverse=reverse
+    )
+    return [*carry, *stacked], records
+
+
+class Levels(dict[Var, int]):
+    """What an analysis knows of each variable. A literal is at level zero."""
+
+    def __missing__(self, var: Var) -> int:
+        return 0
+
+
+def propagate(
+    graph: Graph,
+    args: Iterable[int],
+    rule: Callable[[Node, list[int]], Sequence[int]],
+    enter: Callable[[Node], bool] = lambda node: False,
+) -> Levels:
+    """Carry levels forward by `rule`, through scans until they settle.
+
+    `enter` picks further nodes, calls and conds, whose bodies are analysed in place of `rule`.
+    """
+    levels = Levels()
+
+    def visit(node: Node, inputs: list[int]) -> Sequence[int]:
+        if node.name == "scan":
+            start, end = node.scan_split
+            while True:  # levels only rise, and there are few
+                outputs = run(node.bodies[0], inputs, visit, levels)
+                carry = list(map(max, inputs[start:end], outputs))
+                if carry == inputs[start:end]:
+                    return carry + outputs[end - start :]
+                inputs[start:end] = carry
+        if enter(node):
+            results = [
+                run(body, inputs[len(inputs) - len(body.inputs) :], visit, levels)
+                for body in node.bodies
+            ]
+            return [max(level) for level in zip(*results, strict=True)]
+        return rule(node, inputs)
+
+    run(graph, args, visit, levels)
+    return levels
+
+
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(
+        ["broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze", "slice"],
+        lambda value: value,
+    ),
+    **{"neg": np.negative, "add": np.add, "sub": np.subtract, "mul": np.multiply},
+    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+    **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
+    **{"eq": np.equal, "ne": np.not_equal, "sqrt": np.sqrt, "log": np.log},
+    "select_n": lambda which, *cases: cases[int(which)],
+}
+
+
+def constants(graph: Graph) -> Callable[[Var], Any]:
+    """A look-up of the one number that fills an array, where literals alone decide it."""
+    known: dict[Var, Any] = {}
+
+    def lookup(var: Var) -> Any:
+        if isinstance(var.value, np.ndarray) and var.value.size == 1:
+            return var.value.ravel()[0]
+        return known.get(var)
+
+    for node in graph.walk():
+        inputs = [lookup(var) for var in node.inputs]
+        if node.name in _FOLDS and all(value is not None for value in inputs):
+            with np.errstate(all="ignore"):
+                folded = _FOLDS[node.name](*inputs)
+                known[node.outputs[0]] = np.asarray(folded).astype(node.outputs[0].dtype)[()]
+    return lookup

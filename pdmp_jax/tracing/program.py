@@ -1,0 +1,256 @@
+"""A log density with its sites, what is proved about it, and how to run it with them held."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pdmp_jax.tracing import dead, walls
+from pdmp_jax.tracing.capture import capture, fingerprint, has_own_rule
+from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
+from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
+from pdmp_jax.tracing.rewrite import with_sites
+from pdmp_jax.tracing.sites import CELLS, MAX_SURFACES, SIDES, refusal, sites_in, state_of
+
+Region = tuple[Array, ...]
+_MATRIX_WORK = ("dot_general", "conv_general_dilated", "triangular_solve", "custom_linear_solve")
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """What is proved about one site.
+
+    Attributes:
+        degree: The degree of its surfaces in the position; `GENERAL` if above two or unknown.
+        dependent: Whether its surfaces move when the region changes.
+        maskable: Whether its surfaces are ignored while it lies in a branch not taken.
+        required: For each element, the state that the support demands, or `walls.FREE`.
+    """
+
+    kind: str
+    operation: str
+    source: str
+    shape: tuple[int, ...]
+    degree: int
+    dependent: bool
+    maskable: bool
+    required: np.ndarray
+
+    @property
+    def surfaces_each(self) -> int:
+        return 1 if self.kind in SIDES else 2 if self.kind in CELLS else 0
+
+    @property
+    def num_surfaces(self) -> int:
+        return self.surfaces_each * math.prod(self.shape)
+
+
+class Reading(NamedTuple):
+    """A site at a point: its left operand less its right, and the size of the operands."""
+
+    value: Array
+    size: Array
+
+
+@dataclass(frozen=True)
+class _Traced:
+    """A graph that compares by what it computes, so that its analysis can be cached."""
+
+    key: Hashable
+    plain: bool
+    graph: Graph = field(compare=False)
+
+
+def trace(
+    function: Callable[[Array], Sequence[Array]], point: Any, *, plain: bool, owner: Any
+) -> tuple["Program", list[Any]]:
+    """The program of `function`, and the arrays that it closes over.
+
+    `function` returns the log density, then perhaps its gradient. A `plain` one is searched for
+    branches; any other has placed its own sites. `owner` is the user's function.
+    """
+    graph, consts = capture(function, point)
+    key = fingerprint(graph), _Identity(owner) if has_own_rule(graph) else None
+    return _analysed(_Traced(key, plain, graph)), consts
+
+
+@dataclass(frozen=True, eq=False)
+class _Identity:
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+@lru_cache(maxsize=128)
+def _analysed(traced: _Traced) -> "Program":
+    graph = traced.graph
+    return Program(with_sites(graph.pruned(graph.outputs)) if traced.plain else graph)
+
+
+def _holds_sites(node: Node) -> bool:
+    return bool(sites_in(node))
+
+
+class Program:
+    """Functions of `args`, the closed-over arrays and then the flat position, and of a region.
+
+    Attributes:
+        sites: One for each array of a region.
+        degree: One more than the degree of the gradient, so 2 for a Gaussian region.
+        shared_gradient: Whether the regions' log densities differ by constants alone.
+        own_gradient: Whether the user supplied the gradient.
+        opaque: Whether a callback computes part of the density or its gradient.
+        matrix_surfaces: Whether evaluating the surfaces takes a product with a matrix.
+        matrix_gradient: Whether evaluating the gradient does.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._whole = graph.pruned(graph.outputs[:1], _holds_sites)
+        need = walls.needs(self._whole)
+        inside = walls.on_support(graph, need).pruned(graph.outputs, _holds_sites)
+        self._inside = inside.pruned(graph.outputs[-1:], _holds_sites)
+        self._surfaces = inside.pruned([], _holds_sites)
+        self._degree = degrees(inside)
+        region = regional(inside, self._degree)
+        self._dead = dead.may_be_dead(inside, region)
+
+        def describe(node: Node, shape: tuple[int, ...]) -> Site:
+            kind, operation, source = (node.params[key] for key in ("kind", "operation", "source"))
+            degree = max(self._degree[var] for var in node.inputs)
+            dependent = any(region[var] for var in node.inputs)
+            # Polynomial surfaces are few and finite even in a dead branch, so they stay.
+            wild = degree == GENERAL or kind in CELLS
+            required = need.get(node.outputs[0]) if kind not in CELLS else None
+            maskable = wild and node.outputs[0] in self._dead and required is None
+            required = np.broadcast_to(walls.FREE if required is None else required, shape)
+            return Site(kind, operation, source, shape, degree, dependent, maskable, required)
+
+        self.sites = tuple(describe(*found) for node in inside.nodes for found in sites_in(node))
+        self.num_surfaces = sum(site.num_surfaces for site in self.sites)
+        if self.num_surfaces > MAX_SURFACES:
+            largest = max(self.sites, key=lambda site: site.num_surfaces)
+            reason = f"there are {self.num_surfaces:,} surfaces and the limit is {MAX_SURFACES:,}"
+            raise refusal(largest.operation, largest.source, reason)
+
+        last = graph.outputs[-1]
+        self.own_gradient = len(graph.outputs) > 1
+        self.degree = min(self._degree[last] + self.own_gradient, GENERAL)
+        self.shared_gradient = region[last] < (1 if self.own_gradient else RESHAPED)
+        self.opaque = any("callback" in node.name for node in inside.walk())
+        self.matrix_surfaces = self._has_matrix_work(self._surfaces)
+        self.matrix_gradient = self._has_matrix_work(inside.pruned([last]))
+
+    def _has_matrix_work(self, graph: Graph) -> bool:
+        return any(
+            node.name in _MATRIX_WORK
+            and self._degree[node.outputs[0]]
+            and any(len(var.shape) > 1 for var in node.inputs)
+            for node in graph.walk()
+        )
+
+    def locate(self, args: Sequence[Any]) -> tuple[Array, Region]:
+        """The log density at a point, and the region that holds the point."""
+        (value,), found = _run_held(self._whole, args, None, _bind)
+        return value, tuple(state for state, _ in found)
+
+    def logdensity(self, args: Sequence[Any], region: Region) -> Array:
+        """A region's log density, which extends smoothly beyond it."""
+        return _run_held(self._whole, args, region, _bind)[0][0]
+
+    def logdensity_at(self, args: Sequence[Any]) -> Callable[[Region], Array]:
+        """`logdensity` as a function of the region, with all else computed once, now."""
+        graph, values = self._whole, Values(zip(self._whole.inputs, args, strict=True))
+        later = []
+        for node in graph.nodes:
+            ready = all(var in values or var.value is not None for var in node.inputs)
+            if ready and not _holds_sites(node):
+                results = node.bind(*(values[var] for var in node.inputs))
+                values.update(zip(node.outputs, results, strict=True))
+            else:
+                later.append(node)
+        rest = Graph(list(values), later, graph.outputs)
+        return lambda region: _run_held(rest, list(values.values()), region, _bind)[0][0]
+
+    def gradient(self, args: Sequence[Any], region: Region) -> Array:
+        """The gradient of `logdensity` in a region of the support."""
+        if self.own_gradient:
+            return _run_held(self._inside, args, region, _bind)[0][0]
+
+        def bind(node: Node, inputs: list[Any]) -> list[Any]:
+            exposed = self._dead.intersection(node.outputs)
+            return self._guarded(node, inputs) if exposed else node.bind(*inputs)
+
+        def value(point: Array) -> Array:
+            return _run_held(self._inside, [*args[:-1], point], region, bind)[0][0]
+
+        return jax.grad(value)(args[-1])
+
+    def readings(
+        self, args: Sequence[Any], region: Region, *, reverse: bool = False
+    ) -> list[Reading]:
+        """Each site's reading, fit for forward-mode derivatives, or else for `reverse` mode."""
+
+        def forward(node: Node, inputs: list[Any]) -> list[Any]:
+            if node.name == "custom_vjp_call":  # which has no forward mode
+                return run(node.bodies[0], inputs, forward)
+            return node.bind(*inputs)
+
+        found = _run_held(self._surfaces, args, region, self._guarded if reverse else forward)[1]
+        return [reading for _, reading in found]
+
+    def live(self, args: Sequence[Any], region: Region) -> list[Array | None]:
+        """For each maskable site, which of its elements the log density reads in this region."""
+        if not any(site.maskable for site in self.sites):
+            return [None] * len(self.sites)
+        masks = dead.live_sites(self._whole, args, region)
+        return [
+            mask if site.maskable else None for site, mask in zip(self.sites, masks, strict=True)
+        ]
+
+    def _guarded(self, node: Node, inputs: list[Any]) -> list[Any]:
+        varying = [var.continuous and self._degree[var] > 0 for var in node.inputs]
+        return dead.bind_guarded(node, inputs, varying)
+
+
+def _bind(node: Node, inputs: list[Any]) -> list[Any]:
+    return node.bind(*inputs)
+
+
+def _run_held(
+    graph: Graph,
+    args: Sequence[Any],
+    region: Sequence[Array] | None,
+    bind: Callable[[Node, list[Any]], list[Any]],
+) -> tuple[list[Any], list[tuple[Array, Reading]]]:
+    """Run a graph with its sites held at `region`, or, without one, read from the position."""
+    found: list[tuple[Array, Reading]] = []
+
+    def visit(node: Node, inputs: list[Any]) -> Sequence[Any]:
+        if node.name == "site":
+            kind, (left, right) = node.params["kind"], map(jnp.asarray, inputs)
+            value = left - right
+            if kind == "equal":  # where ∞ − ∞ must not be NaN
+                value = jnp.where(jnp.isinf(left) & (left == right), 0, value)
+            state = state_of(kind, value) if region is None else region[len(found)]
+            found.append((state, Reading(value, jnp.minimum(jnp.abs(left), jnp.abs(right)))))
+            return [state]
+        if node.name == "scan":
+            end = len(found) + len(sites_in(node))
+            own = None if region is None else region[len(found) : end]
+            body = node.bodies[0]
+            outputs, inner = run_scan(node, inputs, lambda a, r: _run_held(body, a, r, bind), own)
+            found.extend(inner)
+            return outputs
+        return bind(node, inputs)
+
+    return run(graph, args, visit), found
