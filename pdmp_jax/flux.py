@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -89,27 +90,23 @@ def check_flux(
 
 
 def _against_l(leaving: np.ndarray, law: VelocityLaw, normal: np.ndarray, ratio: float) -> float:
-    from scipy import stats  # slow to import
-
     size = normal.size
     if law == axes:
         support = np.concatenate([np.eye(size), -np.eye(size)])
     else:
         support = 2.0 * np.array(list(np.ndindex((2,) * size))) - 1
     flux = np.round(support @ normal, 6)
-    weights = np.abs(flux) * stats.logistic.cdf(np.where(flux > 0, ratio, -ratio))
+    weights = np.abs(flux) * scipy.stats.logistic.cdf(np.where(flux > 0, ratio, -ratio))
     support, weights = support[weights > 0], weights[weights > 0]
     counts = np.array([np.sum(np.abs(leaving - w).max(axis=1) < 1e-4) for w in support])
     if counts.sum() < len(leaving):  # some velocity left that l rules out
         return 0.0
     if len(counts) == 1:
         return 1.0
-    return float(stats.chisquare(counts, counts.sum() * weights / weights.sum()).pvalue)
+    return float(scipy.stats.chisquare(counts, counts.sum() * weights / weights.sum()).pvalue)
 
 
 def _against_draws(leaving: np.ndarray, exact: np.ndarray, normal: np.ndarray) -> float:
-    from scipy import stats
-
     def features(w: np.ndarray) -> np.ndarray:
         flux = w @ normal
         # Rounded, because on the sphere the speed differs from 1 by rounding alone.
@@ -117,5 +114,7 @@ def _against_draws(leaving: np.ndarray, exact: np.ndarray, normal: np.ndarray) -
 
     if not np.isfinite(leaving).all():
         return 0.0
-    p_values = stats.ks_2samp(features(leaving), features(exact), axis=1, method="asymp").pvalue
+    p_values = scipy.stats.ks_2samp(
+        features(leaving), features(exact), axis=1, method="asymp"
+    ).pvalue
     return float(min(1.0, p_values.min() * p_values.size))

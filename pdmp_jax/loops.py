@@ -1,5 +1,6 @@
 """Building blocks for loops that are fast in XLA, with and without `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -85,15 +86,24 @@ def fast_key(rng_key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), jnp.uint32), impl="philox4x32")
 
 
-def keys_at(rng_key: Array, counter: Array, count: int) -> list[Array]:
-    """Keys numbered by a counter, from a `fast_key`.
+def keys_at(rng_key: Array, counter: Any, count: int) -> list[Array]:
+    """Up to four keys, numbered by a counter, from a `fast_key`.
 
     Philox is built to give independent streams for keys that differ at all, so adding to the key
     does the work of `fold_in`, at a fraction of the time and of the code to compile.
     """
-    words, counter = jax.random.key_data(rng_key), jnp.asarray(counter).astype(jnp.uint32)
-    offsets = (jnp.where(np.array([True, False]), np.uint32(i), counter) for i in range(count))
-    return [jax.random.wrap_key_data(words + offset, impl="philox4x32") for offset in offsets]
+    return [_offset(rng_key, np.uint32(slot), counter) for slot in range(count)]
+
+
+def step_key(rng_key: Array, number: Any) -> Array:
+    """The `fast_key` of a numbered step. No two steps share any of their `keys_at`."""
+    return _offset(rng_key, 4 * number, np.uint32(0))
+
+
+def _offset(rng_key: Array, first: Any, second: Any) -> Array:
+    words = (jnp.asarray(word).astype(jnp.uint32) for word in (first, second))
+    offset = jnp.where(np.array([True, False]), *words)
+    return jax.random.wrap_key_data(jax.random.key_data(rng_key) + offset, impl="philox4x32")
 
 
 def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
@@ -109,3 +119,16 @@ def is_traced(*trees: Any) -> bool:
 def outside_transformations() -> bool:
     """Whether operations run at once. Inside `jit` they are traced, even on constants."""
     return not is_traced(lax.neg(np.float32(0)))
+
+
+def light_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit` for a function that takes longer to optimise than it will ever take to run."""
+    # Compiler options are allowed only on an outermost `jit`.
+    outermost = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+    inner = jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        return (outermost if outside_transformations() and not is_traced(args) else inner)(*args)
+
+    return call

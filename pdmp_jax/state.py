@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdmp_jax.loops import generic_vectors, when
+from pdmp_jax.loops import generic_vectors, keys_at, when
 from pdmp_jax.plan import Plan
 from pdmp_jax.status import Status
 from pdmp_jax.targets.frame import times
@@ -104,7 +104,7 @@ def fresh_state(target: Piecewise, point: Array) -> State:
 
 def launched(rng_key: Array, target: Piecewise, law: VelocityLaw, state: State) -> State:
     """Draw the velocity, and whatever else the position does not fix."""
-    velocity_key, lift_key = jax.random.split(rng_key)
+    velocity_key, lift_key = keys_at(rng_key, 0, 2)
     return state._replace(
         point=target.chart.lifted(lift_key, state.point),
         velocity=law.sample(velocity_key, state.point),

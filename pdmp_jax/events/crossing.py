@@ -36,11 +36,13 @@ def region_beyond(view: View, particle: Particle, index: Array, normal: Array) -
     tangent = tangent - (tangent @ normal) * normal
     through, along, point = view.push(normal), view.push(tangent), view.point(particle.z)
 
+    terms = view.terms(particle.z)
+
     def own_margin(x: Array) -> Array:
         return entry(jnp.concatenate(target.margins(x, held)), index)
 
     margin, slope = jax.jvp(own_margin, (point,), (through,))
-    errors = zip(target.sites, target.rounding(point, held), strict=True)
+    errors = zip(target.sites, target.rounding(point, held, terms), strict=True)
     errors = jnp.concatenate([jnp.tile(e.ravel(), site.surfaces_each) for site, e in errors])
     blur = entry(errors, index) / -slope + jnp.finfo(point.dtype).eps ** 2
     shift = jnp.maximum(margin / -slope, 0) + 2 * blur
@@ -50,7 +52,7 @@ def region_beyond(view: View, particle: Particle, index: Array, normal: Array) -
     def read(region: Region) -> Region:
         values, linear = jax.linearize(lambda x: target.values(x, region), point)
         found = zip(
-            values, linear(through), linear(along), target.rounding(point, region), strict=True
+            values, linear(through), linear(along), target.rounding(point, region, terms), strict=True
         )
         return tuple(
             _state_beyond(site, state, _Local(*local), past, blur)

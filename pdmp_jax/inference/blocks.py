@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from pdmp_jax.engine import advance
+from pdmp_jax.loops import step_key
 from pdmp_jax.plan import Plan
 from pdmp_jax.state import Info, State
 from pdmp_jax.tracing.fusion import fused
@@ -74,7 +75,7 @@ def _one_chain(
 
     def step(index: Array, carry: tuple[State, Trace]) -> tuple[State, Trace]:
         state, info, elapsed = advance(
-            jax.random.fold_in(key, schedule.first + index),
+            step_key(key, schedule.first + index),
             plan,
             carry[0],
             schedule.step_time,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdmp_jax.engine import MAX_EVENTS, advance
-from pdmp_jax.loops import fast_key, when
+from pdmp_jax.loops import fast_key, step_key, when
 from pdmp_jax.plan import make_plan, with_reference
 from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_number
 from pdmp_jax.state import Info, State, fresh_state, launched, verified
@@ -101,11 +101,11 @@ def _step(
     max_events: Any,
     matched: bool,
 ) -> tuple[State, Info]:
-    launch_key, step_key = jax.random.split(fast_key(rng_key))
+    key = fast_key(rng_key)
     plan = make_plan(target, sampler, matched, cell_time)
     if type(target.chart) is Chart:  # honour a position that the caller has replaced
         point = jnp.where(state.status == 0, target.point(state.position), state.point)
         state = state._replace(point=point)
     state = verified(plan, state)
-    state = when(state.fresh, lambda: launched(launch_key, target, sampler.law, state), state)
-    return advance(step_key, plan, state, step_time, max_events=max_events)[:2]
+    state = when(state.fresh, lambda: launched(step_key(key, 1), target, sampler.law, state), state)
+    return advance(key, plan, state, step_time, max_events=max_events)[:2]

@@ -172,7 +172,7 @@ _saved = jax.jit(saved)
 def _result(target: Piecewise, trace: Trace, *rest: Any) -> Result:
     flat = trace.points if type(target.chart) is Chart else _outward(target.chart, trace.points)
     draws = target.layout.unflatten(flat)
-    return jax.tree.map(jnp.asarray, Result(draws, trace.logdensity, trace.info, *rest))
+    return jax.device_put(Result(draws, trace.logdensity, trace.info, *rest))
 
 
 def _report(

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from pdmp_jax.engine import MAX_EVENTS, advance
 from pdmp_jax.inference.build import without_gradient
 from pdmp_jax.inference.diagnostics import failure_message
-from pdmp_jax.loops import fast_key, is_traced
+from pdmp_jax.loops import fast_key, is_traced, step_key
 from pdmp_jax.plan import Plan, make_plan, with_reference
 from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_number
 from pdmp_jax.state import State, fresh_state, launched
@@ -168,12 +168,12 @@ def _skeleton(
 ) -> tuple[Skeleton, State]:
     plan, key = make_plan(target, sampler, matched, cell_time, tabled=True), fast_key(rng_key)
     state = fresh_state(target, target.point(position))
-    state = launched(jax.random.fold_in(key, 0), target, sampler.law, state)
+    state = launched(step_key(key, 0), target, sampler.law, state)
 
     def event(carry: tuple[State, Array], number: Array) -> tuple[tuple[State, Array], Any]:
         state, kind = carry
         following, info, duration = advance(
-            jax.random.fold_in(key, number),
+            step_key(key, number),
             plan,
             state,
             jnp.inf,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.inference.blocks import Trace
+from pdmp_jax.loops import light_jit
 from pdmp_jax.plan import Plan, make_plan
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.frame import inverse_of
@@ -99,7 +100,7 @@ def planned(problem: Problem, tuning: Tuning) -> tuple[Plan, Sampler, Array, Arr
     return plan, sampler, step_time, tuning.stride * tuning.unit
 
 
-@jax.jit
+@light_jit
 def adapted(problem: Problem, tuning: Tuning, trace: Trace) -> Tuning:
     """The tuning after one window. Chains that have failed are left out."""
     skip = trace.points.shape[1] // 5  # the chains are still settling to the last change
@@ -187,6 +188,8 @@ def _stretch(z: Array, count: Array, effective: Array, dense: bool) -> tuple[Arr
         return scales, elongation
     standard = z / jnp.where(deviations > 0, deviations, 1)
     values, vectors = jnp.linalg.eigh(standard.T @ standard / count)
+    if 4 * size <= len(z):  # with fewer draws the smallest eigenvalue says nothing
+        elongation = jnp.maximum(elongation, jnp.sqrt(values[-1] / jnp.maximum(values[0], 1e-8)))
     # Eigenvalues inside the Marchenko–Pastur band would arise with no correlation at all.
     reach = 1.1 * jnp.sqrt(size / effective)
     chance = (values > jnp.where(reach < 1, (1 - reach) ** 2, -1)) & (values < (1 + reach) ** 2)
@@ -194,6 +197,4 @@ def _stretch(z: Array, count: Array, effective: Array, dense: bool) -> tuple[Arr
         chance, jnp.sum(jnp.where(chance, values, 0)) / jnp.maximum(chance.sum(), 1), values
     )
     roots = jnp.sqrt(jnp.maximum(values, 1e-4))
-    return scales[:, None] * (vectors * roots) @ vectors.T, jnp.maximum(
-        elongation, roots.max() / roots.min()
-    )
+    return scales[:, None] * (vectors * roots) @ vectors.T, elongation

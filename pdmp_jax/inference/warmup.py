@@ -1,6 +1,7 @@
 """From the user's start to tuned chains in the bulk, in pure JAX."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
 from pdmp_jax.inference.runner import Runner
 from pdmp_jax.inference.start import all_inside, escapes, moved_inside, spread_out
 from pdmp_jax.inference.tuning import Problem, Tuning, adapted, event_budget, planned
-from pdmp_jax.loops import fast_key
+from pdmp_jax.loops import light_jit
 from pdmp_jax.plan import with_reference
 from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
@@ -48,11 +49,11 @@ class Chains(NamedTuple):
     states: State
 
 
-@jax.jit(static_argnums=1)
+@partial(light_jit, static_argnums=1)
 def chain_keys(rng_key: Array, num_chains: int) -> Keys:
     """The keys of a run."""
-    keys = jax.random.split(fast_key(rng_key), (4, num_chains))
-    return Keys(keys[0], keys[1], keys[2], jax.random.key_data(keys[3]))
+    *words, steps = jax.random.bits(rng_key, (4, num_chains, 2), jnp.uint32)
+    return Keys._make([*(jax.random.wrap_key_data(w, impl="philox4x32") for w in words), steps])
 
 
 def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time: Any) -> Problem:
@@ -71,7 +72,7 @@ def inside(runner: Runner, keys: Keys, target: Piecewise, points: Array) -> Arra
     return moved_inside(keys.inside, target, points)
 
 
-@jax.jit(static_argnums=3)
+@partial(light_jit, static_argnums=3)
 def launch(keys: Array, target: Piecewise, points: Array, law: VelocityLaw) -> State:
     """A state for each chain. The position is left out, since a run keeps only points."""
 

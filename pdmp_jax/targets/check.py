@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.loops import fast_key
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import resolved
 from pdmp_jax.targets.widths import widths
@@ -63,15 +62,13 @@ def check(rng_key: Array, target: Any, position: Any) -> CheckReport:
         ```
     """
     piecewise, position = resolved(target, position)
-    point = piecewise.point(position)
-    return check_near(
-        rng_key, piecewise, np.asarray(point)[None], jax.jit(widths)(piecewise, point)
-    )
+    point, seed = piecewise.point(position), np.asarray(jax.random.bits(rng_key, (2,), jnp.uint32))
+    return check_near(seed, piecewise, np.asarray(point)[None], jax.jit(widths)(piecewise, point))
 
 
-def check_near(rng_key: Array, target: Piecewise, points: Any, scales: Any) -> CheckReport:
+def check_near(seed: np.ndarray, target: Piecewise, points: Any, scales: Any) -> CheckReport:
     """`check`, from several flat points whose scales are known."""
-    rng = np.random.default_rng(np.asarray(_seed(rng_key)))
+    rng = np.random.default_rng(seed)
     size, eps = target.dimension, np.finfo(target.dtype).eps
     # In many dimensions a random direction soon leaves the support, so half follow an axis.
     directions = rng.standard_normal((_PATHS, size)) / np.sqrt(size)
@@ -112,11 +109,6 @@ class _Segments(NamedTuple):
 
     def noise(self, eps: float) -> np.ndarray:
         return eps * (1 + np.abs(self.level) + self.sensitivity)
-
-
-@jax.jit
-def _seed(rng_key: Array) -> Array:
-    return jax.random.key_data(fast_key(rng_key))
 
 
 @jax.jit

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from pdmp_jax.loops import is_traced
 
@@ -81,7 +80,7 @@ def _rows(suffix: str, matrix: Any, bound: Any) -> Rows | None:
     if matrix is None:
         return None
     matrix, bound = (
-        np.asarray(part.toarray() if sparse.issparse(part) else part, float)
+        np.asarray(part.toarray() if hasattr(part, "toarray") else part, float)
         for part in (matrix, bound)
     )
     matrix, bound = np.atleast_2d(matrix), bound.ravel()

@@ -71,12 +71,18 @@ class View:
     def point(self, z: Array) -> Array:
         return self.origin + self.push(z - self.anchor)
 
+    def terms(self, z: Array) -> Array:
+        """The size of the numbers that `point` adds up, and so the scale of its rounding."""
+        moved = jnp.abs(z - self.anchor)
+        moved = moved if self.frame.basis.ndim == 1 else jnp.mean(moved)
+        return jnp.abs(self.origin) + self.frame.scales * moved
+
     def gradient(self, z: Array, region: Region) -> Array:
         return self.pull(self.target.gradient(self.point(z), region))
 
     def resolution(self, z: Array, velocity: Array) -> Array:
         """About the shortest time in which the point changes by more than rounding."""
-        size = (jnp.abs(self.origin) + jnp.abs(self.point(z))) / self.frame.scales + jnp.abs(z)
+        size = self.terms(z) / self.frame.scales + jnp.abs(z)
         speed = jnp.abs(self.push(velocity)) / self.frame.scales
         eps = jnp.finfo(z.dtype).eps
         return eps * ((size @ speed) / (speed @ speed) + eps)

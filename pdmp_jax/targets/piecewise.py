@@ -158,9 +158,12 @@ class Piecewise:
             found.append(margins)
         return found
 
-    def rounding(self, point: Array, region: Region) -> list[Array]:
-        """For each site, about how much rounding alone can change its value."""
-        nudges = generic_vectors(2, self.dimension, self.dtype) * point
+    def rounding(self, point: Array, region: Region, terms: Any = 0) -> list[Array]:
+        """For each site, about how much rounding alone can change its value.
+
+        `terms` is the size of any larger numbers that were added up to give the point.
+        """
+        nudges = generic_vectors(2, self.dimension, self.dtype) * (jnp.abs(point) + terms)
         readings, linear = jax.linearize(lambda x: self.readings(x, region), point)
         errors = []
         for reading, first, second in zip(readings, *map(linear, nudges), strict=True):

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+import scipy  # which loads each submodule on first use
 
 from pdmp_jax.targets.constraints import Rows, empty
 
@@ -36,9 +36,11 @@ def rounded(below: Rows, equal: Rows) -> Body:
     equal, below = equal.joined(below.where(~loose)), below.where(loose)
     free = np.eye(size)
     if len(equal.bound):
-        free = linalg.null_space(equal.matrix, rcond=1e-11)
+        free = scipy.linalg.null_space(equal.matrix, rcond=1e-11)
         free[np.linalg.norm(free, axis=1) < 1e-11] = 0  # a fixed coordinate stays exactly fixed
-        inside += linalg.lstsq(equal.matrix, equal.bound - equal.matrix @ inside, cond=1e-11)[0]
+        inside += scipy.linalg.lstsq(equal.matrix, equal.bound - equal.matrix @ inside, cond=1e-11)[
+            0
+        ]
     if not free.shape[1]:
         raise ValueError(
             f"The polytope is a single point, {origin + scales * inside}: there is nothing to sample."
@@ -53,7 +55,7 @@ def rounded(below: Rows, equal: Rows) -> Body:
     return Body(
         origin + scales * (inside + free @ center),
         scales[:, None] * free @ shape,
-        linalg.solve(shape, free.T) / scales,
+        scipy.linalg.solve(shape, free.T) / scales,
         facets,
         bounded,
     )
@@ -68,7 +70,7 @@ def _scales(rows: Rows) -> np.ndarray:
     shares = present / present.sum(axis=1, keepdims=True)
     normal = np.diag(present.sum(axis=0)) - present.T @ shares
     target = shares.T @ logs.sum(axis=1) - logs.sum(axis=0)
-    return np.exp(linalg.lstsq(normal[:-1, :-1], target[:-1], cond=1e-12)[0])
+    return np.exp(scipy.linalg.lstsq(normal[:-1, :-1], target[:-1], cond=1e-12)[0])
 
 
 def _scaled(rows: Rows, scales: np.ndarray) -> Rows:
@@ -82,9 +84,9 @@ def _shifted(rows: Rows, origin: np.ndarray) -> Rows:
 
 
 def _solve(cost: np.ndarray, below: Any, equal: Any, bounds: Any = (None, None)) -> np.ndarray:
-    result = optimize.linprog(cost, *below, *equal, bounds, options=_HIGHS)
+    result = scipy.optimize.linprog(cost, *below, *equal, bounds, options=_HIGHS)
     if result.status != 0:  # presolve can misjudge a set with no interior at these tolerances
-        result = optimize.linprog(cost, *below, *equal, bounds, options={"presolve": False})
+        result = scipy.optimize.linprog(cost, *below, *equal, bounds, options={"presolve": False})
     if result.status == 2:
         raise empty("no point satisfies all the constraints")
     if result.status != 0:
@@ -96,7 +98,7 @@ def _relative_interior(below: Rows, equal: Rows) -> tuple[np.ndarray, np.ndarray
     """A point that clears every inequality that can be cleared, and which those are."""
     count, size = below.matrix.shape
     with_slack = (
-        sparse.hstack([sparse.csr_array(below.matrix), sparse.eye_array(count)]),
+        scipy.sparse.hstack([scipy.sparse.csr_array(below.matrix), scipy.sparse.eye_array(count)]),
         below.bound,
     )
     padded = np.pad(equal.matrix, ((0, 0), (0, count))), equal.bound
@@ -122,9 +124,11 @@ def _is_bounded(facets: Rows) -> bool:
     count, size = facets.matrix.shape
     if count <= size or np.linalg.matrix_rank(facets.matrix, tol=1e-12) < size:
         return False
-    normals = linalg.qr(facets.matrix, mode="economic")[0]  # the same cone, better conditioned
+    normals = scipy.linalg.qr(facets.matrix, mode="economic")[
+        0
+    ]  # the same cone, better conditioned
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    result = optimize.linprog(
+    result = scipy.optimize.linprog(
         np.zeros(count), A_eq=normals.T, b_eq=np.zeros(size), bounds=(1, None)
     )
     return result.status != 2
@@ -140,13 +144,13 @@ def _inner_ellipsoid(facets: Rows) -> tuple[np.ndarray, np.ndarray]:
     center, weights = np.zeros(size), np.ones(count)
     for _ in range(500):
         rows = facets.matrix / (facets.bound - facets.matrix @ center)[:, None]
-        orthogonal, triangle = linalg.qr(np.sqrt(weights)[:, None] * rows, mode="economic")
+        orthogonal, triangle = scipy.linalg.qr(np.sqrt(weights)[:, None] * rows, mode="economic")
         pull = orthogonal.T @ np.sqrt(weights)
-        step = -linalg.solve_triangular(triangle, pull)
+        step = -scipy.linalg.solve_triangular(triangle, pull)
         center += step / (1 + np.abs(rows @ step).max())
         previous, weights = weights, np.sum(orthogonal**2, axis=1) + 0.05 * size / count
         if pull @ pull < 1e-4 and np.abs(weights / previous - 1).max() < 0.05:
             break
     # The symmetric root leaves a box aligned with the axes.
-    _, values, vectors = linalg.svd(triangle)
+    _, values, vectors = scipy.linalg.svd(triangle)
     return center, (vectors.T / values) @ vectors

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import linalg
 
-from pdmp_jax.loops import generic_vectors, is_traced
+from pdmp_jax.loops import generic_vectors, is_traced, light_jit
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import Region
 
@@ -63,7 +62,7 @@ def _stand_in(const: Any) -> Any:
     return np.ones(const.shape, const.dtype)
 
 
-@jax.jit
+@light_jit
 def _sparsity(target: Piecewise) -> tuple[Array, Array]:
     """NaN reaches all that depends on it and never cancels, so it traces the structure.
 
@@ -104,7 +103,7 @@ def _as_gaussian(
     scales = diagonal**-0.5
     if precision.ndim == 1 or np.count_nonzero(precision) == len(precision):
         return gradient / diagonal, scales
-    values, vectors = linalg.eigh(scales[:, None] * precision * scales)
+    values, vectors = np.linalg.eigh(scales[:, None] * precision * scales)
     if values[0] < 100 * np.finfo(dtype).eps * values[-1]:  # singular, as far as the dtype can tell
         return None
     basis = scales[:, None] * (vectors * values**-0.5) @ vectors.T

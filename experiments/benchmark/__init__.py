@@ -1,0 +1,1 @@
+"""Worst ESS per second, beside the peers. Needs the [benchmark] extra."""

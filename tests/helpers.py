@@ -1,0 +1,82 @@
+"""Ways to hold a sampler against an exact answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import stats
+
+import pdmp_jax as pdmp
+
+KEY = jax.random.key(0)
+LEVEL = 1e-5  # for each test of a distribution, as 4.5 standard errors is for a mean
+
+
+def assert_mean(values, exact, min_ess=400):
+    """For values (chain, draw, ...): within 4.5 Monte Carlo standard errors, with enough ESS."""
+    series = np.moveaxis(np.asarray(values, float).reshape(*np.shape(values)[:2], -1), -1, 0)
+    ess = array_stats.ess(series, method="mean")
+    errors = (series.mean(axis=(1, 2)) - np.ravel(exact)) / array_stats.mcse(series)
+    assert ess.min() >= min_ess, f"ESS {ess.min():.0f}"
+    assert np.abs(errors).max() < 4.5, f"off by {errors} standard errors"
+
+
+def assert_moments(values, mean, sd, min_ess=400):
+    values = np.asarray(values, float)
+    assert_mean(values, mean, min_ess)
+    assert_mean((values - mean) ** 2, np.square(sd), min_ess)
+
+
+def evolve(target, starts, sampler, step_time=1.0, num_steps=3):
+    """A few steps of many chains, through `sample` and so through the fast paths."""
+    result = pdmp.sample(
+        KEY,
+        target,
+        starts,
+        sampler=sampler,
+        num_chains=len(jax.tree.leaves(starts)[0]),
+        num_draws=num_steps,
+        num_warmup=0,
+        per_chain_start=True,
+        step_time=step_time,
+        check=False,
+        diagnose=False,
+    )
+    return jax.tree.map(lambda leaf: np.asarray(leaf[:, -1]), result.draws), result.info
+
+
+def same_law(first, second):
+    """A p-value for two samples (draw, feature) having the same marginals."""
+    p_values = stats.ks_2samp(first, second, axis=0, method="asymp").pvalue
+    return np.min(p_values) * np.size(p_values)
+
+
+def rotation(size, seed=0):
+    return stats.special_ortho_group.rvs(size, random_state=seed)
+
+
+def by_rejection(logdensity, size, count, bound, spread=1.0, seed=0):
+    """Exact draws, if logdensity(x) + ‖x‖² / (2 spread²) is at most `bound`."""
+    rng, kept = np.random.default_rng(seed), []
+    batch = jax.jit(jax.vmap(logdensity))
+    while sum(map(len, kept)) < count:
+        x = spread * rng.standard_normal((200_000, size))
+        log_ratio = np.asarray(batch(jnp.asarray(x))) + (x**2).sum(1) / (2 * spread**2) - bound
+        assert log_ratio.max() < 1e-3
+        kept.append(x[np.log(rng.random(len(x))) < log_ratio])
+    return np.concatenate(kept)[:count]
+
+
+# The three wrong kernels.
+def ignores_the_jump(key, velocity, crossing, law):
+    return velocity
+
+
+def metropolis_without_flip(key, velocity, crossing, law):
+    return pdmp.boundary.metropolis(1)(key, -velocity, crossing, law)
+
+
+def zig_zag_mirror(key, velocity, crossing, law):
+    passes = jax.random.exponential(key) > -crossing.log_ratio
+    mirrored = velocity - 2 * (velocity @ crossing.normal) * crossing.normal
+    return jnp.where(passes, velocity, jnp.sign(mirrored))

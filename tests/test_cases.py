@@ -1,0 +1,243 @@
+"""Long runs with default settings, against exact answers."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.stats as jstats
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy.special import gammaln
+from scipy import integrate, stats
+
+import pdmp_jax as pdmp
+from experiments import coal
+from tests.helpers import KEY, assert_mean, assert_moments
+
+INF = jnp.inf
+
+
+def draws(target, start, **options):
+    """Where rates are thinned, a rare violation of the bound is reported, and allowed."""
+    result = pdmp.sample(KEY, target, start, diagnose=False, **options)
+    assert result.info.num_bound_violations.sum() <= 2e-3 * result.info.num_bounces.sum()
+    assert [text for text in result.warnings() if "estimated bound" not in text] == []
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), result.draws)
+
+
+def spellings(*functions):
+    return pytest.mark.parametrize("logdensity", functions, ids=["first", "second"])
+
+
+@spellings(
+    lambda x: -(x**2) / 2 + 2.0 * (x > 0),
+    lambda x: jstats.norm.logpdf(x) + lax.cond(jnp.exp(x) <= 1, lambda: -1.0, lambda: jnp.sign(x)),
+)
+def test_step(logdensity):
+    assert_mean(draws(logdensity, 0.0) > 0, 0.880797)
+
+
+@spellings(
+    lambda x: jnp.where(jnp.all(jnp.abs(x) <= 1), jnp.log(1000.0) - x @ x, -x @ x / 4),
+    lambda x: lax.switch(
+        jnp.minimum(jnp.sum(x**2 > 1), 1),
+        [lambda: jnp.log(1000.0) - jnp.sum(x**2), lambda: -jnp.sum(x**2) / 4],
+    ),
+)
+def test_paper(logdensity):
+    assert_mean(np.abs(draws(logdensity, jnp.zeros(10))).max(-1) < 1, 0.150116)
+
+
+@spellings(
+    lambda x: jnp.where(jnp.max(jnp.abs(x)) < 1, -x @ x / 2, -INF),
+    lambda x: jstats.truncnorm.logpdf(x, -1, 1).sum(),
+)
+def test_cube(logdensity):
+    assert_moments(draws(logdensity, jnp.zeros(100)), 0, np.sqrt(0.291125))
+
+
+def coal_by_rates(p):
+    rates = jnp.array([p["before"], p["after"]])
+    count = jnp.searchsorted(coal.dates(), p["tau"])
+    counts, spans = jnp.array([count, 191 - count]), jnp.diff(jnp.array([1851, p["tau"], 1963]))
+    prior = jstats.uniform.logpdf(p["tau"], 1851, 112) + jstats.expon.logpdf(rates).sum()
+    return prior + counts @ jnp.log(rates) - rates @ spans
+
+
+@spellings(coal.logdensity, coal_by_rates)
+def test_coal(logdensity):
+    found, exact = draws(logdensity, coal.START), coal.exact_posterior()[2]
+    published = [1890.860, 2.317, 3.0823, 0.9185]
+    computed = [*exact["tau"], exact["before"][0], exact["after"][0]]
+    np.testing.assert_allclose(computed, published, atol=6e-4)
+    for name, (mean, sd) in exact.items():
+        assert_moments(found[name], mean, sd)
+
+
+COUNTS = np.array([16.0, 18, 22, 25, 27])
+
+
+def integer_by_table(x):
+    u, p = x
+    sizes = np.arange(27, 201)[:, None]
+    table = jnp.sum(gammaln(sizes + 1.0) - gammaln(sizes - COUNTS + 1), axis=1)
+    n = u.astype(int)
+    value = (
+        table[n - 27] + (COUNTS.sum() + 1) * jnp.log(p) + (5 * n - COUNTS.sum() + 1) * jnp.log1p(-p)
+    )
+    return jnp.where((u > 27) & (u < 201) & (p > 0) & (p < 1), value, -INF)
+
+
+@spellings(
+    lambda x: (
+        jstats.uniform.logpdf(x[0], 27, 174)
+        + jstats.beta.logpdf(x[1], 2, 2)
+        + jstats.binom.logpmf(COUNTS, jnp.floor(x[0]), x[1]).sum()
+    ),
+    integer_by_table,
+)
+def test_integer(logdensity):
+    x = draws(logdensity, jnp.array([50.0, 0.5]))
+    assert_moments(np.floor(x[..., 0]), 88.526, 42.727)
+    assert_mean(x[..., 1], 0.30651)
+
+
+@spellings(
+    lambda x: -(x**2) / 2 - jnp.where(x < 1, x, jnp.sqrt(x)),
+    lambda x: -(x**2) / 2 - jnp.piecewise(x, [x >= 1], [lambda x: x**0.5, lambda x: x]),
+)
+def test_dead_branch(logdensity):
+    assert_moments(draws(logdensity, -1.0), -0.98357, 1.02012)
+
+
+@spellings(
+    lambda x: jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]) / 2, -INF),
+    lambda x: jnp.log(jnp.all(jnp.diff(jnp.array([0, x[1], x[0], 1])) > 0) * lax.rsqrt(x[0])),
+)
+def test_triangle(logdensity):
+    x = draws(logdensity, jnp.array([0.5, 0.2]))
+    assert_moments(x, [0.6, 0.3], [0.26186, 0.22991])
+
+
+@spellings(
+    lambda x: jnp.where(jnp.all(x[1:] > x[:-1]), -x @ x / 2, -INF),
+    lambda x: jstats.norm.logpdf(x).sum() + jnp.log(jnp.all(jnp.argsort(x) == jnp.arange(6))),
+)
+def test_ordered(logdensity):
+    k = np.arange(1, 7)
+    uniforms = stats.norm.cdf(draws(logdensity, jnp.zeros(6)))
+    assert_moments(uniforms, k / 7, stats.beta(k, 7 - k).std())
+
+
+@pytest.mark.parametrize(
+    ("ends", "mean", "sd"),
+    [((38, np.inf), 38.026279, 0.026261), ((100, 101), 100.009998, 0.009997)],
+)
+def test_far_tail(ends, mean, sd):
+    low, high = jnp.array(ends, float)
+    x = draws(lambda x: jnp.where((x >= low) & (x <= high), -(x**2) / 2, -INF), 0.0)
+    assert_moments(x, mean, sd)
+
+
+def test_small_support():
+    x = draws(lambda x: jstats.uniform.logpdf(x, 1.28, 0.2).sum(), jnp.zeros(2))
+    assert_moments(x, 1.38, 0.057735)
+
+
+def test_ball():
+    x = draws(lambda x: -x @ x / 2 + 2.0 * (jnp.linalg.norm(x) < 1.5), jnp.zeros(4))
+    inside = np.exp(2) * stats.chi2.cdf(2.25, 4)
+    assert_mean(np.linalg.norm(x, axis=-1) < 1.5, inside / (inside + stats.chi2.sf(2.25, 4)))
+
+
+def test_gamma_and_beta_with_explicit_walls():
+    shapes = np.array([1.2, 4.0])
+
+    def logdensity(p, sides):
+        value = jnp.sum((shapes - 1) * jnp.log(p["g"]) - p["g"])
+        value += 0.5 * jnp.log(p["b"]) + 2 * jnp.log1p(-p["b"])
+        return jnp.where(sides["g"].all() & sides["b"][0] & ~sides["b"][1], value, -INF)
+
+    target = pdmp.Target(logdensity, lambda p: {"g": p["g"], "b": (p["b"], p["b"] - 1)})
+    found = draws(target, {"g": jnp.ones(2), "b": 0.5})
+    assert_moments(found["g"], shapes, np.sqrt(shapes))
+    assert_moments(found["b"], stats.beta(1.5, 3).mean(), stats.beta(1.5, 3).std())
+
+
+def test_heavy_tail_with_a_jump():
+    x = draws(lambda x: jstats.t.logpdf(x, 3) + 1.0 * (x > 1), 0.0)
+    t, edges = stats.t(3), np.array([-3.0, -1, 0, 1, 3])
+    mass = t.cdf(edges) + (np.e - 1) * np.maximum(t.cdf(edges) - t.cdf(1), 0)
+    assert_mean(x[..., None] < edges, mass / (1 + (np.e - 1) * t.sf(1)), min_ess=200)
+
+
+def test_infinite_gradient_at_a_kink():
+    x = draws(lambda x: -3 * jnp.sqrt(jnp.abs(x)) - x**2 / 2, 0.5)
+    moments = [
+        integrate.quad(lambda x, k=k: x**k * np.exp(-3 * x**0.5 - x**2 / 2), 0, 9)[0]
+        for k in (0, 1)
+    ]
+    assert_mean(np.abs(x), moments[1] / moments[0])
+    assert_mean(x > 0, 0.5)
+
+
+def test_scales_from_a_thousandth_to_a_thousand():
+    scales = np.logspace(-3, 3, 7)
+
+    def logdensity(x):
+        z = x / scales
+        return jnp.where(z[0] > 0, -z @ z / 2 + 2.0 * (z[-1] > 0), -INF)
+
+    z = draws(logdensity, jnp.ones(7)) / scales
+    assert_mean(z**2, 1)
+    assert_mean(z[..., 0], np.sqrt(2 / np.pi))
+    assert_mean(z[..., -1] > 0, 0.880797)
+
+
+@pytest.mark.parametrize("sampler", [None, pdmp.bouncy_particle()], ids=["default", "tuned"])
+def test_strong_correlation_from_far_away(sampler):
+    def logdensity(x):
+        along, across = (x[0] + x[1]) / np.sqrt(3.98), (x[0] - x[1]) / np.sqrt(0.02)
+        return jnp.where(along > 0, 2.0 * (across > 0) - (along**2 + across**2) / 2, -INF)
+
+    x = draws(logdensity, jnp.array([1e4, -3e3]), sampler=sampler)
+    assert_mean(x**2, 1)
+    assert_mean(x.sum(-1), np.sqrt(3.98 * 2 / np.pi))
+    assert_mean(x[..., 0] > x[..., 1], 0.880797)
+
+
+def test_gaussian_in_a_thin_slab_gives_up_its_reference():
+    def slab(x):
+        return jnp.where(jnp.abs(x[0] - x[1]) < 1e-3, -x @ x / 2, -INF)
+
+    result = pdmp.sample(KEY, slab, jnp.zeros(2))
+    assert "bouncy_particle" in repr(result.sampler)
+    assert_moments(result.draws, 0, np.sqrt(0.5))
+
+
+def test_two_worlds_warns():
+    def logdensity(p):
+        y = jnp.where(
+            p[0] > 0, jstats.norm.logpdf(p[1], 10, 2), jstats.gamma.logpdf(p[1], 3, scale=1 / 3)
+        )
+        return y - p[0] ** 2 / 2
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pdmp.sample(KEY, logdensity, jnp.array([1.0, 10.0]), num_warmup=200, num_draws=200)
+    assert any("crossed only" in str(warning.message) for warning in caught)
+
+
+def test_trap_is_right_or_says_so():
+    def trap(x):
+        return jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]), -INF)
+
+    try:
+        x = draws(trap, jnp.array([0.5, 0.2]))
+    except pdmp.SamplingError as error:
+        message = str(error)
+    else:
+        assert_mean(x[..., 0], 0.5)
+        return
+    assert "change of variables" in message
