@@ -55,9 +55,8 @@ def main(arguments: list[str] | None = None) -> tuple[float, float]:
         violations.append(max(slack.max() for slack in slacks))
         gaps.append(common.largest_gap(ours[..., free], theirs[..., free]))
         print(f"Growth at least {share:.0%} of its optimum. {target}")
-        print(
-            f"  least ESS {np.nanmin(result.summary()['ess_bulk']):.0f}; worst violation {violations[-1]:.1e}"
-        )
+        ess = np.nanmin(result.summary()["ess_bulk"])
+        print(f"  least ESS {ess:.0f}; worst violation {violations[-1]:.1e}")
         print(f"  largest gap to hopsy's means and variances: {gaps[-1]:.1f} standard errors")
         for ax, name in zip(row, SHOWN, strict=True):
             flux = names.index(name)

@@ -183,7 +183,8 @@ def efficiency(job: tuple, seeds: int, patience: float) -> dict:
 
 def table(rows: list[dict]) -> str:
     lines = [
-        "| Target | Sampler | Kernel | Worst ESS per 10⁶ events | Per second | Least ESS | P(inside) |",
+        "| Target | Sampler | Kernel | Worst ESS per 10⁶ events | Per second "
+        "| Least ESS | P(inside) |",
         "|---|---|---|--:|--:|--:|--:|",
     ]
     for row in rows:

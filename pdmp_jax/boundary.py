@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.loops import dot, indices, smallest, when
@@ -40,7 +41,7 @@ class Crossing(NamedTuple):
     log_ratio: Array
 
 
-Kernel = Callable[[Array, Array, Crossing, VelocityLaw], Array]
+Kernel = Callable[[PRNGKey, Array, Crossing, VelocityLaw], Array]
 
 
 def reflect(velocity: Array, normal: Array) -> Array:
@@ -48,7 +49,7 @@ def reflect(velocity: Array, normal: Array) -> Array:
     return velocity - 2 * dot(velocity, normal) * normal
 
 
-def _passes(rng_key: Array, crossing: Crossing) -> Array:
+def _passes(rng_key: PRNGKey, crossing: Crossing) -> Array:
     """True with probability min(1, eʳ)."""
     return jax.random.exponential(rng_key, dtype=crossing.normal.dtype) >= -crossing.log_ratio
 
@@ -62,14 +63,14 @@ def _require(kernel: str, law: VelocityLaw, *fitting: VelocityLaw) -> None:
         )
 
 
-def bouncy_limit(rng_key: Array, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
+def bouncy_limit(rng_key: PRNGKey, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
     """Pass with probability min(1, eʳ); otherwise reflect off the surface."""
     _require("bouncy_limit", law, gaussian, sphere)
     return jnp.where(_passes(rng_key, crossing), velocity, reflect(velocity, crossing.normal))
 
 
 def coordinate_limit(
-    rng_key: Array, velocity: Array, crossing: Crossing, law: VelocityLaw
+    rng_key: PRNGKey, velocity: Array, crossing: Crossing, law: VelocityLaw
 ) -> Array:
     """Pass with probability min(1, eʳ); otherwise take an axis back, with weight |⟨v′, n⟩|."""
     _require("coordinate_limit", law, axes)
@@ -78,7 +79,7 @@ def coordinate_limit(
     return jnp.where(_passes(pass_key, crossing), velocity, back)
 
 
-def zig_zag_limit(rng_key: Array, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
+def zig_zag_limit(rng_key: PRNGKey, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
     """Run Zig-Zag through a ramp of depth |r| in which log π is linear, until it leaves.
 
     Each coordinate that moves downhill flips after a time τᵢ ~ Exponential(rate |nᵢ|). The
@@ -92,7 +93,7 @@ def zig_zag_limit(rng_key: Array, velocity: Array, crossing: Crossing, law: Velo
     return when(oblique, lambda: _through_ramp(rng_key, velocity, crossing), head_on)
 
 
-def _through_ramp(rng_key: Array, velocity: Array, crossing: Crossing) -> Array:
+def _through_ramp(rng_key: PRNGKey, velocity: Array, crossing: Crossing) -> Array:
     progress = velocity * crossing.normal
     downhill = jnp.where(crossing.log_ratio > 0, progress < 0, progress > 0)
     waits = jax.random.exponential(rng_key, velocity.shape, velocity.dtype) / jnp.abs(progress)
@@ -112,12 +113,12 @@ def _through_ramp(rng_key: Array, velocity: Array, crossing: Crossing) -> Array:
     return lax.while_loop(lambda carry: carry[0], next_flip, start)[3]
 
 
-def flip(rng_key: Array, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
+def flip(rng_key: PRNGKey, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
     """Turn straight back: v′ = −v. It never crosses, so it is of use at walls only."""
     return -velocity
 
 
-def resample(rng_key: Array, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
+def resample(rng_key: PRNGKey, velocity: Array, crossing: Crossing, law: VelocityLaw) -> Array:
     """Draw exactly from l: go ahead with probability sigmoid(r), with weight |⟨v′, n⟩| p(v′)."""
     side_key, draw_key = jax.random.split(rng_key)
     ahead = jax.random.logistic(side_key, dtype=velocity.dtype) < crossing.log_ratio
@@ -131,7 +132,7 @@ class _Metropolis:
     num_steps: int
 
     def __call__(
-        self, rng_key: Array, velocity: Array, crossing: Crossing, law: VelocityLaw
+        self, rng_key: PRNGKey, velocity: Array, crossing: Crossing, law: VelocityLaw
     ) -> Array:
         def weight(w: Array) -> Array:
             flux = dot(w, crossing.normal)

@@ -7,8 +7,10 @@ length. Refreshment thus stays out of the inner loop, whose turns are the costly
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.boundary import Crossing, bouncy_limit, reflect
@@ -32,6 +34,10 @@ class _Counts(NamedTuple):
     jump_hits: Array
     jump_crossings: Array
 
+    @property
+    def events(self) -> Array:
+        return self.bounces + self.hits + self.refreshments
+
 
 class _Flight(NamedTuple):
     """The carry of the loop."""
@@ -49,7 +55,7 @@ class _Flight(NamedTuple):
 
 
 def advance(
-    rng_key: Array,
+    rng_key: PRNGKey,
     plan: Plan,
     state: State,
     duration: Any,
@@ -82,13 +88,13 @@ def advance(
             caution=tally.caution,
         )
         state = placed(plan.target, verified(plan, state))
-    return state, Info(sum(counts[:3]), *counts, tally.gradients, tally.violations), elapsed
+    return state, Info(counts.events, *counts, tally.gradients, tally.violations), elapsed
 
 
 class _Loop:
     """The parts chosen for one step, and the transitions made of them."""
 
-    def __init__(self, rng_key: Array, plan: Plan, state: State, single_event: bool) -> None:
+    def __init__(self, rng_key: PRNGKey, plan: Plan, state: State, single_event: bool) -> None:
         self.key, self.sampler, self.target = rng_key, plan.sampler, plan.target
         self.dynamics, self.single_event = plan.sampler.dynamics, single_event
         self.view = View.at(plan.target, plan.frame, state.point)
@@ -103,7 +109,7 @@ class _Loop:
 
     def going(self, flight: _Flight) -> Array:
         alive = (flight.status == 0) & ~flight.tally.failed
-        return alive & (sum(flight.counts[:3]) == 0) if self.single_event else alive
+        return alive & (flight.counts.events == 0) if self.single_event else alive
 
     def run(
         self, state: State, duration: Array, max_events: Any, leg_length: int
@@ -192,7 +198,7 @@ class _Loop:
         )
         if self.target.num_surfaces:
             met = hit.found & (time >= hit.time)
-            flight = when(met, lambda: self.meet(flight, hit.index), flight)
+            flight = when(met, lambda: self.meet(flight, hit.surface), flight)
         if self.bounces is not None:
             flight = when(proposed, lambda: self.bounce(flight, index), flight)
         return flight
@@ -218,6 +224,7 @@ class _Loop:
         def turned() -> _Flight:
             old = flight.particle.velocity
             new = self.dynamics.bounce(bounce_key, old, gradient, index)
+            chex.assert_equal_shape([old, new])
             if self.dynamics.per_coordinate:
                 return self.turned(flight, new, Turn(entry(new - old, index), axis=index))
             return self.turned(flight, new, Turn())

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from chex import PRNGKey
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -42,7 +43,7 @@ class FluxReport:
 
 
 def check_flux(
-    rng_key: Array,
+    rng_key: PRNGKey,
     kernel: Kernel,
     law: VelocityLaw,
     *,

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -76,17 +77,17 @@ def smallest(values: Array) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(least, values.dtype), index
 
 
-def entry(values: Array, index: Array) -> Array:
+def entry(values: Array | np.ndarray, index: Array) -> Array:
     """`values[index]` for an index known to be in range."""
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
-def fast_key(rng_key: Array) -> Array:
+def fast_key(rng_key: PRNGKey) -> Array:
     """Derive a Philox key. On a CPU the default Threefry is a loop, and dear for one number."""
     return jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), jnp.uint32), impl="philox4x32")
 
 
-def keys_at(rng_key: Array, counter: Any, count: int) -> list[Array]:
+def keys_at(rng_key: PRNGKey, counter: Any, count: int) -> list[Array]:
     """Up to four keys, numbered by a counter, from a `fast_key`.
 
     Philox is built to give independent streams for keys that differ at all, so adding to the key
@@ -95,14 +96,14 @@ def keys_at(rng_key: Array, counter: Any, count: int) -> list[Array]:
     return [_offset(rng_key, np.uint32(slot), counter) for slot in range(count)]
 
 
-def step_key(rng_key: Array, number: Any) -> Array:
+def step_key(rng_key: PRNGKey, number: Any) -> Array:
     """The `fast_key` of a numbered step. No two steps share any of their `keys_at`."""
     return _offset(rng_key, 4 * number, np.uint32(0))
 
 
-def _offset(rng_key: Array, first: Any, second: Any) -> Array:
-    words = (jnp.asarray(word).astype(jnp.uint32) for word in (first, second))
-    offset = jnp.where(np.array([True, False]), *words)
+def _offset(rng_key: PRNGKey, first: Any, second: Any) -> Array:
+    first, second = (jnp.asarray(word).astype(jnp.uint32) for word in (first, second))
+    offset = jnp.where(np.array([True, False]), first, second)
     return jax.random.wrap_key_data(jax.random.key_data(rng_key) + offset, impl="philox4x32")
 
 
@@ -132,3 +133,8 @@ def light_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         return (outermost if outside_transformations() and not is_traced(args) else inner)(*args)
 
     return call
+
+
+def without_gradient(tree: T) -> T:
+    """Make inputs constants to autodiff. Stopping the draws instead would fail on a callback."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -15,7 +15,7 @@ from pdmp_jax.events.surfaces import AnySurfaces
 from pdmp_jax.events.tables import Tables, tabulate
 from pdmp_jax.events.thinning import Rigorous, Thinning
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.targets.frame import Frame, View, inverse_of, row_lengths
+from pdmp_jax.targets.frame import Frame, View, inverse_of, is_regular, row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import Survey, survey
 from pdmp_jax.tracing.program import Region
@@ -89,15 +89,16 @@ def make_plan(
         target = replace(target, lipschitz=lipschitz)
 
     with jax.default_matmul_precision("highest"):
-        inverse, scales = inverse_of(basis), row_lengths(basis)
-        frame = Frame(basis, scales, None, None)
+        frame = Frame(basis, row_lengths(basis), None, None)
         if curved:
-            frame = Frame(basis, scales, setting(sampler.center, jnp.zeros(size)), inverse)
+            center = setting(sampler.center, jnp.zeros(size))
+            frame = frame._replace(center=center, inverse=inverse_of(basis))
         tables = Tables()
         if tabled:
             by_axis, by_plane = sampler.dynamics.per_coordinate, sampler.boundary is bouncy_limit
             tables = tabulate(target, frame, bounces=not curved, by_axis=by_axis, by_plane=by_plane)
-    regular = jnp.all(jnp.abs(inverse * scales) < 1 / jnp.finfo(dtype).eps)
-    valid = regular & (rate >= 0) & (cell_time > 0) & (lipschitz >= 0) & target.chart.valid()
+    valid = (
+        is_regular(basis) & (rate >= 0) & (cell_time > 0) & (lipschitz >= 0) & target.chart.valid()
+    )
     sampler = replace(sampler, refresh_rate=rate, basis=None, center=None)
     return Plan(matched, target, sampler, frame, tables, cell_time, valid)

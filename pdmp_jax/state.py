@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.loops import generic_vectors, keys_at, when
@@ -102,7 +103,7 @@ def fresh_state(target: Piecewise, point: Array) -> State:
     return placed(target, state)
 
 
-def launched(rng_key: Array, target: Piecewise, law: VelocityLaw, state: State) -> State:
+def launched(rng_key: PRNGKey, target: Piecewise, law: VelocityLaw, state: State) -> State:
     """Draw the velocity, and whatever else the position does not fix."""
     velocity_key, lift_key = keys_at(rng_key, 0, 2)
     return state._replace(

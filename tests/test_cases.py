@@ -241,3 +241,13 @@ def test_trap_is_right_or_says_so():
         assert_mean(x[..., 0], 0.5)
         return
     assert "change of variables" in message
+
+
+def test_chains_leave_a_negligible_mode_and_stay_in_one_that_matters():
+    def modes(drop):
+        return lambda x: jnp.logaddexp(-((x - 20) ** 2) / 2, -((x + 20) ** 2) / 2 - drop)
+
+    starts, options = jnp.array([20.0, -20, -20, -20]), {"per_chain_start": True, "cell_time": 1.0}
+    assert_moments(draws(modes(jnp.float32(30)), starts, **options), 20, 1)
+    result = pdmp.sample(KEY, modes(jnp.float32(1)), starts, diagnose=False, **options)
+    assert any("R-hat" in text for text in result.warnings())

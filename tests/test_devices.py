@@ -14,8 +14,8 @@ STEP = """
 import jax.numpy as jnp, numpy as np, pdmp_jax as pdmp
 
 def run(**options):
-    result = pdmp.sample(jax.random.key(0), lambda x: 2.0 * (x > 0) - x**2 / 2, 0.0, num_chains=3, **options)
-    return result.draws
+    step = lambda x: 2.0 * (x > 0) - x**2 / 2
+    return pdmp.sample(jax.random.key(0), step, 0.0, num_chains=3, **options).draws
 """
 NUMPYRO = """
 import numpyro
@@ -25,7 +25,8 @@ def model():
     x = numpyro.sample("x", numpyro.distributions.Normal())
     numpyro.factor("wall", jnp.where(x > 1, 0.0, -jnp.inf))
 
-mcmc = numpyro.infer.MCMC(PDMP(model), num_warmup=300, num_samples=2000, num_chains=2, progress_bar=False)
+options = dict(num_warmup=300, num_samples=2000, num_chains=2, progress_bar=False)
+mcmc = numpyro.infer.MCMC(PDMP(model), **options)
 mcmc.run(jax.random.key(0))
 """
 

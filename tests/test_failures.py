@@ -70,7 +70,7 @@ def test_parts_that_do_not_fit(target, sampler, words):
 def test_starts_in_a_corner_on_a_wall_and_outside():
     starts = jnp.array([[1.0, 1.0], [-1.0, 0.0], [0.0, 0.0], [2.0, 0.0]])
     with pytest.raises(pdmp.SamplingError, match="1 of 4 chains.*OUTSIDE_SUPPORT") as caught:
-        pdmp.sample(KEY, box, starts, per_chain_start=True, num_warmup=0, num_draws=2000)
+        pdmp.sample(KEY, box, starts, per_chain_start=True, num_warmup=0, num_draws=5000)
     result = caught.value.result
     assert list(result.status) == [0, 0, 0, Status.OUTSIDE_SUPPORT]
     assert np.isnan(result.draws[3]).all()

@@ -160,6 +160,16 @@ def test_nan_in_a_dead_row_does_not_reach_the_gradient():
     np.testing.assert_allclose(target.gradient(X, ()), -(rows[0] @ X) * rows[0], rtol=1e-6)
 
 
+def test_work_on_data_alone_is_done_once():
+    covariance = jnp.asarray(MATRIX)
+    target = pdmp.from_logdensity(
+        lambda x: jstats.multivariate_normal.logpdf(x, 0 * X, covariance), X
+    )
+    assert target.quadratic
+    assert "cholesky" not in str(jax.make_jaxpr(lambda x: target.gradient(x, ()))(X))
+    np.testing.assert_allclose(target.gradient(X, ()), -np.linalg.solve(MATRIX, X), rtol=1e-5)
+
+
 UNARY = [
     jnp.abs,
     jnp.sign,

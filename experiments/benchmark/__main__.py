@@ -127,7 +127,8 @@ def agrees(label: str, outcomes: dict[str, list[Outcome]], exact: np.ndarray | N
 
 def table(results: dict) -> str:
     lines = [
-        "| Target | Sampler | Worst ESS per second | Ours ÷ it | Least ESS | First set-up, s | Later, s |",
+        "| Target | Sampler | Worst ESS per second | Ours ÷ it | Least ESS "
+        "| First set-up, s | Later, s |",
         "|---|---|--:|--:|--:|--:|--:|",
     ]
     for name, (outcomes, verdicts) in results.items():

@@ -42,8 +42,8 @@ def region_beyond(view: View, particle: Particle, index: Array, normal: Array) -
         return entry(jnp.concatenate(target.margins(x, held)), index)
 
     margin, slope = jax.jvp(own_margin, (point,), (through,))
-    errors = zip(target.sites, target.rounding(point, held, terms), strict=True)
-    errors = jnp.concatenate([jnp.tile(e.ravel(), site.surfaces_each) for site, e in errors])
+    each = zip(target.sites, target.rounding(point, held, terms), strict=True)
+    errors = jnp.concatenate([jnp.tile(e.ravel(), site.surfaces_each) for site, e in each])
     blur = entry(errors, index) / -slope + jnp.finfo(point.dtype).eps ** 2
     shift = jnp.maximum(margin / -slope, 0) + 2 * blur
     past = shift + margin / slope
@@ -51,11 +51,10 @@ def region_beyond(view: View, particle: Particle, index: Array, normal: Array) -
 
     def read(region: Region) -> Region:
         values, linear = jax.linearize(lambda x: target.values(x, region), point)
-        found = zip(
-            values, linear(through), linear(along), target.rounding(point, region, terms), strict=True
-        )
+        errors = target.rounding(point, region, terms)
+        found = zip(values, linear(through), linear(along), errors, strict=True)
         return tuple(
-            _state_beyond(site, state, _Local(*local), past, blur)
+            _state_beyond(site, state, _Local(*local), past, blur).astype(state.dtype)
             for site, state, local in zip(target.sites, held, found, strict=True)
         )
 

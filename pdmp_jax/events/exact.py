@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.events.parts import Bound, Particle, Tally, Turn
@@ -59,7 +60,7 @@ class Exact:
         return carry
 
     def propose(
-        self, rng_key: Array, carry: Any, particle: Particle, index: Array, tally: Tally
+        self, rng_key: PRNGKey, carry: Any, particle: Particle, index: Array, tally: Tally
     ) -> tuple[Any, Array, Array, Tally]:
         return carry, jnp.array(True), self._view.gradient(particle.z, particle.region), tally
 
@@ -101,6 +102,6 @@ class Carried(Exact):
         return carry._replace(change=self._hessian.updated(carry.change, particle.velocity, turn))
 
     def propose(
-        self, rng_key: Array, carry: _Products, particle: Particle, index: Array, tally: Tally
+        self, rng_key: PRNGKey, carry: _Products, particle: Particle, index: Array, tally: Tally
     ) -> tuple[_Products, Array, Array, Tally]:
         return carry, jnp.array(True), carry.gradient, tally

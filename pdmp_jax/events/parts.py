@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.tracing.program import Region
@@ -18,17 +19,17 @@ class Particle(NamedTuple):
 class Turn(NamedTuple):
     """What is known of a change of velocity: `amount` times an axis, or times a plane's normal."""
 
-    amount: Array | None = None
+    amount: Any = None
     axis: Array | None = None
     plane: Array | None = None
 
 
 class Hit(NamedTuple):
-    """The way is clear for `time`. If `found`, the surface `index` is met then."""
+    """The way is clear for `time`. If `found`, the surface numbered `surface` is met then."""
 
     time: Array
     found: Array
-    index: Array
+    surface: Array
 
 
 class Bound(NamedTuple):
@@ -90,7 +91,7 @@ class Bounces(Protocol):
         """The carry after the velocity has changed."""
 
     def propose(
-        self, rng_key: Array, carry: Any, particle: Particle, index: Array, tally: Tally
+        self, rng_key: PRNGKey, carry: Any, particle: Particle, index: Array, tally: Tally
     ) -> tuple[Any, Array, Array, Tally]:
         """When the bound `index` fires: the carry, whether to bounce, and off which gradient."""
 

@@ -25,7 +25,8 @@ class Planes:
     """The fast part for surfaces, with the interface of `parts.Surfaces`."""
 
     def __init__(self, view: View, flow: Flow, tables: Tables, region: Region) -> None:
-        assert tables.planes is not None and tables.normals is not None
+        assert tables.planes is not None
+        assert tables.normals is not None
         self._view, self._flow = view, flow
         self._table, self._normals = tables.planes, tables.normals
         target = self._target = view.target

@@ -54,8 +54,8 @@ class AnySurfaces:
             numbers = np.flatnonzero(chosen).astype(np.int32)
             horizon = jnp.minimum(limit, first.time)
             hit = searches[degree](margins, particle.z, particle.velocity, horizon)
-            index = hit.index + numbers[0] if len(group) == 1 else entry(numbers, hit.index)
-            first = choose(hit.time < first.time, hit._replace(index=index), first)
+            index = hit.surface + numbers[0] if len(group) == 1 else entry(numbers, hit.surface)
+            first = choose(hit.time < first.time, hit._replace(surface=index), first)
         return first
 
     def _groups(self) -> list[tuple[int, list[int]]]:

@@ -53,8 +53,10 @@ def tabulate(
         return jax.jacfwd(function)(zero)
 
     def table(matrix: Array, normals: Array | None) -> Table:
-        fits = by_plane and normals is not None and count * len(matrix) <= LARGEST_TABLE
-        return Table(matrix, matrix.T if by_axis else None, normals @ matrix.T if fits else None)
+        mirrored = None
+        if by_plane and normals is not None and count * len(matrix) <= LARGEST_TABLE:
+            mirrored = normals @ matrix.T
+        return Table(matrix, matrix.T if by_axis else None, mirrored)
 
     planes = normals = hessian = None
     fits = 0 < count * size <= LARGEST_TABLE

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.events.parts import Bound, Particle, Tally, Turn
@@ -110,7 +111,7 @@ class Thinning:
         return carry._replace(bound=carry.bound._replace(horizon=0 * carry.bound.horizon))
 
     def propose(
-        self, rng_key: Array, carry: _Carry, particle: Particle, index: Array, tally: Tally
+        self, rng_key: PRNGKey, carry: _Carry, particle: Particle, index: Array, tally: Tally
     ) -> tuple[_Carry, Array, Array, Tally]:
         gradient = self._gradient(particle)
         rates, bounds = self._rates(particle.velocity, gradient), carry.bound.intercept
@@ -162,8 +163,8 @@ class Rigorous(Thinning):
         return _Carry(gradient, jnp.full_like(gradient, jnp.nan), bound, carry.skips), tally
 
     def propose(
-        self, rng_key: Array, carry: _Carry, particle: Particle, index: Array, tally: Tally
+        self, rng_key: PRNGKey, carry: _Carry, particle: Particle, index: Array, tally: Tally
     ) -> tuple[_Carry, Array, Array, Tally]:
         # The bound loosens with time, so start it again from the gradient just paid for.
-        carry, *outcome = super().propose(rng_key, carry, particle, index, tally)
-        return self.turned(carry, particle, Turn()), *outcome
+        carry, accepted, gradient, tally = super().propose(rng_key, carry, particle, index, tally)
+        return self.turned(carry, particle, Turn()), accepted, gradient, tally

@@ -72,6 +72,8 @@ def _one_chain(
     how: Execution, plan: Plan, schedule: Schedule, seed: Array, state: State
 ) -> tuple[State, Trace]:
     key = jax.random.wrap_key_data(seed, impl="philox4x32")
+    # Carried products drift as a leg's length to the power 1.5, which only float64 can afford.
+    long_legs = not how.vectorized and state.point.dtype == jnp.float64
 
     def step(index: Array, carry: tuple[State, Trace]) -> tuple[State, Trace]:
         state, info, elapsed = advance(
@@ -81,7 +83,7 @@ def _one_chain(
             schedule.step_time,
             max_events=schedule.max_events,
             forgiving=schedule.forgiving,
-            leg_length=32 if how.vectorized else 256,
+            leg_length=256 if long_legs else 32,
         )
         row = Trace(
             jnp.where(state.status == 0, state.point, jnp.nan), state.logdensity, elapsed, info

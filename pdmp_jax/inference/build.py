@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from chex import PRNGKey
+from jax import Array
 
 from pdmp_jax.engine import MAX_EVENTS, advance
-from pdmp_jax.loops import fast_key, step_key, when
+from pdmp_jax.loops import fast_key, step_key, when, without_gradient
 from pdmp_jax.plan import make_plan, with_reference
 from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_number
 from pdmp_jax.state import Info, State, fresh_state, launched, verified
@@ -63,10 +64,10 @@ def build(
         require_fit(sampler, piecewise.dimension, piecewise.dtype)
         return piecewise
 
-    def init(position: Any, rng_key: Array | None = None) -> State:
+    def init(position: Any, rng_key: PRNGKey | None = None) -> State:
         return _init(*without_gradient((traced(position), position)), rng_key, sampler.law)
 
-    def step(rng_key: Array, state: State) -> tuple[State, Info]:
+    def step(rng_key: PRNGKey, state: State) -> tuple[State, Info]:
         piecewise = traced(state.position)
         if [side.shape for side in state.region] != [site.shape for site in piecewise.sites]:
             raise ValueError("The state was made for a target with other surfaces. Call `init`.")
@@ -77,22 +78,15 @@ def build(
     return SamplingAlgorithm(init, step)
 
 
-def without_gradient(tree: Any) -> Any:
-    """Make draws constants to autodiff. Stopping the outputs would fail on a callback."""
-    return jax.tree.map(
-        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
-    )
-
-
 @jax.jit(static_argnums=3)
-def _init(target: Piecewise, position: Any, rng_key: Array | None, law: VelocityLaw) -> State:
+def _init(target: Piecewise, position: Any, rng_key: PRNGKey | None, law: VelocityLaw) -> State:
     state = fresh_state(target, target.point(position))
     return state if rng_key is None else launched(fast_key(rng_key), target, law, state)
 
 
 @jax.jit(static_argnums=7)
 def _step(
-    rng_key: Array,
+    rng_key: PRNGKey,
     target: Piecewise,
     sampler: Sampler,
     state: State,

@@ -64,8 +64,8 @@ def _from_events(total: Any) -> list[str]:
     if total.num_bound_violations:
         messages.append(
             f"A bounce rate was above its estimated bound {total.num_bound_violations} times in "
-            f"{total.num_bounces} bounces. The bound was tightened each time, but the draws carry a "
-            "bias of about that share. Shorten `cell_time`, or give Target a `lipschitz` bound."
+            f"{total.num_bounces} bounces. The bound was tightened each time, but the draws "
+            "carry a bias of about that share. Shorten `cell_time`, or give a `lipschitz` bound."
         )
     hits, crossings = total.num_jump_hits, total.num_jump_crossings
     if hits >= 20 and crossings < min(0.02 * hits, 100):

@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.engine import MAX_EVENTS
 from pdmp_jax.inference import warmup
 from pdmp_jax.inference.blocks import Schedule, Trace
-from pdmp_jax.inference.build import without_gradient
 from pdmp_jax.inference.diagnostics import failure_message
 from pdmp_jax.inference.result import Result
 from pdmp_jax.inference.runner import Runner
 from pdmp_jax.inference.saved import restored, saved
 from pdmp_jax.inference.tuning import planned
-from pdmp_jax.loops import is_traced, outside_transformations
+from pdmp_jax.loops import is_traced, outside_transformations, without_gradient
 from pdmp_jax.samplers.base import Sampler, require_count, require_number
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.piecewise import Chart, Piecewise
@@ -27,7 +27,7 @@ from pdmp_jax.targets.target import resolved
 
 
 def sample(
-    rng_key: Array,
+    rng_key: PRNGKey,
     target: Any,
     initial_position: Any,
     *,
@@ -172,7 +172,8 @@ _saved = jax.jit(saved)
 def _result(target: Piecewise, trace: Trace, *rest: Any) -> Result:
     flat = trace.points if type(target.chart) is Chart else _outward(target.chart, trace.points)
     draws = target.layout.unflatten(flat)
-    return jax.device_put(Result(draws, trace.logdensity, trace.info, *rest))
+    result = Result(draws, trace.logdensity, trace.info, *rest)
+    return result if is_traced(result) else jax.device_put(result)
 
 
 def _report(

@@ -47,7 +47,7 @@ def restored(target: Piecewise, state: Any) -> tuple[Any, Any, Tuning]:
     )
     if position.shape[1:] != (target.layout.size,) or len(tuning[0]) != target.dimension:
         raise ValueError(
-            f"The saved state has positions of shape {position.shape[1:]} with {len(tuning[0])} free "
-            f"coordinates; this target has ({target.layout.size},) and {target.dimension}."
+            f"The saved state has positions of shape {position.shape[1:]} with {len(tuning[0])} "
+            f"free coordinates; this target has ({target.layout.size},) and {target.dimension}."
         )
-    return position, caution, Tuning._make([*tuning, np.ones((), target.dtype)])
+    return position, caution, Tuning._make([*tuning, *np.array([1, 0], target.dtype)])

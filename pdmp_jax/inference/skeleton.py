@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pdmp_jax.engine import MAX_EVENTS, advance
-from pdmp_jax.inference.build import without_gradient
 from pdmp_jax.inference.diagnostics import failure_message
-from pdmp_jax.loops import fast_key, is_traced, step_key
+from pdmp_jax.loops import fast_key, is_traced, step_key, without_gradient
 from pdmp_jax.plan import Plan, make_plan, with_reference
 from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_number
 from pdmp_jax.state import State, fresh_state, launched
@@ -122,7 +122,7 @@ class Skeleton:
 
 
 def skeleton(
-    rng_key: Array,
+    rng_key: PRNGKey,
     target: Any,
     initial_position: Any,
     *,
@@ -134,9 +134,8 @@ def skeleton(
 
     Example:
         ```python
-        path = pdmp.skeleton(
-            jax.random.key(0), lambda x: -x @ x / 2, jnp.ones(2), sampler=pdmp.zig_zag(), num_events=500
-        )
+        key, sampler = jax.random.key(0), pdmp.zig_zag()
+        path = pdmp.skeleton(key, lambda x: -x @ x, jnp.ones(2), sampler=sampler, num_events=500)
         print(path.mean(), path.interpolate(jnp.linspace(0, 10, 5)))
         ```
 
@@ -158,7 +157,7 @@ def skeleton(
 
 @jax.jit(static_argnums=(5, 6))
 def _skeleton(
-    rng_key: Array,
+    rng_key: PRNGKey,
     target: Piecewise,
     position: Any,
     sampler: Sampler,

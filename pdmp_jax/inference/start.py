@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.loops import choose, entry, indices, keys_at
@@ -71,9 +72,8 @@ def moved_inside(keys: Array, target: Piecewise, points: Array) -> Array:
             return ~carry[1] & (carry[2] < most + _MOST_GUESSES) & (carry[3] < _MOST_GUESSES)
 
         zero = jnp.int32(0)
-        point, found, _, _ = lax.while_loop(
-            searching, attempt, (start, jnp.array(False), zero, zero)
-        )
+        first: tuple[Array, ...] = (start, jnp.array(False), zero, zero)
+        point, found, _, _ = lax.while_loop(searching, attempt, first)
         return jnp.where(found, point, start)
 
     return lax.map(one_chain, (keys, points))
@@ -96,7 +96,7 @@ def violated_constraints(target: Piecewise, point: Any) -> list[str]:
 
 @jax.jit
 def spread_out(keys: Array, target: Piecewise, points: Array) -> tuple[Array, Array]:
-    """Starts that are scattered and not far from the bulk, and a first scale for each coordinate."""
+    """Scattered starts not far from the bulk, and a first scale for each coordinate."""
 
     def one_chain(args: tuple[Array, Array]) -> tuple[Array, Array]:
         key, start = args
@@ -115,13 +115,14 @@ def spread_out(keys: Array, target: Piecewise, points: Array) -> tuple[Array, Ar
             _is_inside(target, start)[0],
             jnp.int32(0),
         )
-        return lax.while_loop(lambda carry: carry[2] & (carry[3] < 4), round_, first)[:2]
+        point, scales, _, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < 4), round_, first)
+        return point, scales
 
     points, scales = lax.map(one_chain, (keys, points))
     return points, jnp.exp(jnp.mean(jnp.log(scales), axis=0))
 
 
-def _jittered(rng_key: Array, target: Piecewise, point: Array, scales: Array) -> Array:
+def _jittered(rng_key: PRNGKey, target: Piecewise, point: Array, scales: Array) -> Array:
     step = scales * jax.random.uniform(rng_key, point.shape, point.dtype, -1, 1)
     floor = target.locate(point)[0] - 2 * point.size - 5
 

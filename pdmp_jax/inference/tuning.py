@@ -12,7 +12,7 @@ from pdmp_jax.inference.blocks import Trace
 from pdmp_jax.loops import light_jit
 from pdmp_jax.plan import Plan, make_plan
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.targets.frame import inverse_of
+from pdmp_jax.targets.frame import inverse_of, is_regular, row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
 
 # The step time aims at this decay of the slowest autocorrelation from one draw to the next.
@@ -32,7 +32,8 @@ class Tuning(NamedTuple):
         unit: The time in which a typical coordinate moves by its standard deviation.
         stride: The step time, in units.
         churn: The refreshment rate, relative to the sampler's default for one unit.
-        elongation: The ratio of the draws' longest axis to their shortest, in the last basis.
+        elongation: The draws' longest axis over their shortest, under a fixed Gaussian.
+        swelling: For how many windows in a row the draws have outgrown the basis.
     """
 
     basis: Array
@@ -41,6 +42,7 @@ class Tuning(NamedTuple):
     stride: Array
     churn: Array
     elongation: Array
+    swelling: Array
 
 
 @jax.tree_util.register_dataclass
@@ -62,11 +64,13 @@ class Problem:
         if self.sampler.basis is not None:
             basis = jnp.asarray(self.sampler.basis, dtype)
             spread = _whitened(jnp.diag(scales) if basis.ndim == 2 else scales, basis)
-            unit = self._limited(jnp.sqrt(jnp.sum(spread**2) / size))
+            unit = self.limited(jnp.sqrt(jnp.sum(spread**2) / size))
         one = jnp.ones((), dtype)
-        return Tuning(basis, points.mean(0), unit * self.sampler.unit_time(size), 2 * one, one, one)
+        return Tuning(
+            basis, points.mean(0), unit * self.sampler.unit_time(size), 2 * one, one, one, 0 * one
+        )
 
-    def _limited(self, unit: Array) -> Array:
+    def limited(self, unit: Array) -> Array:
         """A curved flow turns back after about one unit of time, however wide the target."""
         return jnp.minimum(unit, 1) if self.sampler.dynamics.flow.curved else unit
 
@@ -100,58 +104,78 @@ def planned(problem: Problem, tuning: Tuning) -> tuple[Plan, Sampler, Array, Arr
     return plan, sampler, step_time, tuning.stride * tuning.unit
 
 
+class _Window(NamedTuple):
+    """Which chains of a window are whole, and how many draws they hold."""
+
+    alive: Array
+    count: Array
+
+    def centred(self, values: Array) -> tuple[Array, Array]:
+        # Less a typical value first, so that a constant comes out as exactly zero.
+        anchor, alive = values[jnp.argmax(self.alive), 0], self.alive[:, None, None]
+        values = jnp.where(alive, values - anchor, 0)
+        mean = values.sum((0, 1)) / self.count
+        return jnp.where(alive, values - mean, 0), anchor + mean
+
+    def total(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.alive[:, None], values, 0).astype(self.count.dtype))
+
+
 @light_jit
 def adapted(problem: Problem, tuning: Tuning, trace: Trace) -> Tuning:
-    """The tuning after one window. Chains that have failed are left out."""
+    """The tuning after one window. What comes out unsound is left as it was."""
     skip = trace.points.shape[1] // 5  # the chains are still settling to the last change
-    points, logdensity = trace.points[:, skip:], trace.logdensity[:, skip:]
-    alive = jnp.isfinite(logdensity[:, -1])
-    count, size = jnp.sum(alive).astype(points.dtype) * points.shape[1], points.shape[2]
-
-    def centred(values: Array) -> tuple[Array, Array]:
-        # Less a typical value first, so that a constant comes out as exactly zero.
-        anchor = values[jnp.argmax(alive), 0]
-        values = jnp.where(alive[:, None, None], values - anchor, 0)
-        mean = values.sum((0, 1)) / count
-        return jnp.where(alive[:, None, None], values - mean, 0), anchor + mean
-
+    trace = jax.tree.map(lambda rows: rows[:, skip:], trace)
+    alive = jnp.isfinite(trace.logdensity[:, -1])
+    window = _Window(alive, jnp.sum(alive).astype(tuning.unit.dtype) * trace.points.shape[1])
+    offsets, center = window.centred(trace.points)
     with jax.default_matmul_precision("highest"):
-        offsets, center = centred(points)
-        z = _whitened(offsets, tuning.basis)
-        persistence = jnp.clip(jnp.mean(_autocorrelation(z, 1)), 0, 0.98)
-        effective = count * (1 - persistence) / (1 + persistence)
-        stretch, elongation = _stretch(
-            z.reshape(-1, size), count, effective, tuning.basis.ndim == 2
-        )
-        basis, unit = tuning.basis, jnp.ones_like(tuning.unit)
-        if problem.sampler.basis is None:
-            basis = basis * stretch if basis.ndim == 1 else basis @ stretch
-            growth = jnp.max(jnp.abs(stretch))
-        else:
-            unit = problem._limited(jnp.sqrt(jnp.sum(z**2) / (count * size)))
-    unit *= problem.sampler.unit_time(size)
-    if problem.sampler.basis is not None:
-        growth = unit / tuning.unit
+        new, growth = _reshaped(problem, tuning._replace(center=center), window, offsets)
+    stride, churn = _paced(tuning, window, trace, offsets, informative=growth < 3)
+    new = new._replace(stride=stride, churn=churn, swelling=(tuning.swelling + 1) * (growth > 2))
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.all(jnp.isfinite(a)), a, b).astype(b.dtype), new, tuning
+    )
 
+
+def _reshaped(
+    problem: Problem, tuning: Tuning, window: _Window, offsets: Array
+) -> tuple[Tuning, Array]:
+    """The basis and the unit of time that fit the draws, and the most that either has grown."""
+    size, basis = offsets.shape[2], tuning.basis
+    z = _whitened(offsets, basis)
+    flat, unit_time = z.reshape(-1, size), problem.sampler.unit_time(size)
+    if problem.sampler.basis is not None:
+        unit = unit_time * problem.limited(jnp.sqrt(jnp.sum(z**2) / (window.count * size)))
+        elongation = _elongation(flat) if problem.matched else tuning.elongation
+        unit = jnp.where(unit > 0, unit, tuning.unit)
+        return tuning._replace(unit=unit, elongation=elongation), unit / tuning.unit
+    persistence = jnp.clip(jnp.mean(_autocorrelation(z, 1)), 0, 0.98)
+    effective = window.count * (1 - persistence) / (1 + persistence)
+    stretch = _stretch(flat, window.count, effective, dense=basis.ndim == 2)
+    stretched = basis * stretch if basis.ndim == 1 else basis @ stretch
+    basis = jnp.where(is_regular(stretched, slack=10), stretched, basis)
+    growth = jnp.max(row_lengths(stretch))
+    return tuning._replace(basis=basis, unit=jnp.full_like(tuning.unit, unit_time)), growth
+
+
+def _paced(
+    tuning: Tuning, window: _Window, trace: Trace, offsets: Array, informative: Array
+) -> tuple[Array, Array]:
+    """The stride and the churn. Under a basis that was far too small, draws say little of them."""
     standard = offsets / jnp.max(jnp.abs(offsets), axis=(0, 1))
-    energies = centred(jnp.concatenate([standard**2, logdensity[..., None]], axis=-1))[0]
-    linear, energy = _decay(standard, count), _decay(energies, count)
-    # Autocorrelations under a basis that was far too small say nothing of the next window's.
-    informative = growth < 3
-    stride = tuning.stride * jnp.where(
-        informative, jnp.clip(_DECAY / jnp.minimum(linear, energy), 0.7, 2.5), 1
+    energies = jnp.concatenate([standard**2, trace.logdensity[..., None]], axis=-1)
+    linear = _decay(standard, window.count)
+    energy = _decay(window.centred(energies)[0], window.count)
+    longer = jnp.clip(_DECAY / jnp.minimum(linear, energy), 0.7, 2.5)
+    work = window.total(trace.info.num_events + trace.info.num_gradients // 2)
+    affordable = event_budget(offsets.shape[2]) / 3 * window.total(trace.elapsed) / work
+    stride = jnp.minimum(
+        tuning.stride * jnp.where(informative, longer, 1), affordable / tuning.unit
     )
-    work = trace.info.num_events + trace.info.num_gradients // 2
-    work_rate = jnp.sum(jnp.where(alive[:, None], work, 0).astype(unit.dtype)) / jnp.sum(
-        jnp.where(alive[:, None], trace.elapsed, 0)
-    )
-    affordable = event_budget(size) / 3 / (work_rate * tuning.unit)
-    stride = jnp.clip(jnp.minimum(stride, affordable), *_STRIDES)
     # Refreshment mixes the squares and the log density, and slows the coordinates.
     churn = tuning.churn * jnp.where(informative, jnp.clip(jnp.sqrt(linear / energy), 0.7, 1.4), 1)
-    new = Tuning(basis, center, unit, stride, jnp.clip(churn, *_CHURNS), elongation)
-    sound = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in new[:-1]])) & (unit > 0)
-    return jax.tree.map(lambda a, b: jnp.where(sound, a, b).astype(b.dtype), new, tuning)
+    return jnp.clip(stride, *_STRIDES), jnp.clip(churn, *_CHURNS)
 
 
 def _whitened(offsets: Array, basis: Array) -> Array:
@@ -175,26 +199,28 @@ def _decay(centred: Array, count: Array) -> Array:
     return jnp.min(jnp.stack(rates))
 
 
-def _stretch(z: Array, count: Array, effective: Array, dense: bool) -> tuple[Array, Array]:
-    """The change of basis that would whiten z, less what chance explains, and z's elongation."""
+def _elongation(z: Array) -> Array:
+    """The ratio of the longest axis of z to its shortest."""
     size = z.shape[1]
+    # With few draws the smallest eigenvalue says nothing, so only the coordinates are compared.
+    variances = jnp.linalg.eigvalsh(z.T @ z) if 4 * size <= len(z) else jnp.sum(z**2, axis=0)
+    return jnp.sqrt(variances.max() / jnp.maximum(variances.min(), 1e-8 * variances.max()))
+
+
+def _stretch(z: Array, count: Array, effective: Array, dense: bool) -> Array:
+    """The change of basis that would whiten z, less what chance explains."""
     deviations = jnp.sqrt(jnp.sum(z**2, axis=0) / count)
     logs = jnp.log(jnp.clip(deviations, 1e-3, 1e2))
     # James–Stein shrinkage of the log scales toward their mean.
     trust = jnp.maximum(1 - 0.7 / effective / (jnp.var(logs) + 1e-9), 0)
     scales = jnp.exp(logs.mean() + trust * (logs - logs.mean()))
-    elongation = deviations.max() / deviations.min()
     if not dense:
-        return scales, elongation
+        return scales
     standard = z / jnp.where(deviations > 0, deviations, 1)
     values, vectors = jnp.linalg.eigh(standard.T @ standard / count)
-    if 4 * size <= len(z):  # with fewer draws the smallest eigenvalue says nothing
-        elongation = jnp.maximum(elongation, jnp.sqrt(values[-1] / jnp.maximum(values[0], 1e-8)))
     # Eigenvalues inside the Marchenko–Pastur band would arise with no correlation at all.
-    reach = 1.1 * jnp.sqrt(size / effective)
+    reach = 1.1 * jnp.sqrt(z.shape[1] / effective)
     chance = (values > jnp.where(reach < 1, (1 - reach) ** 2, -1)) & (values < (1 + reach) ** 2)
-    values = jnp.where(
-        chance, jnp.sum(jnp.where(chance, values, 0)) / jnp.maximum(chance.sum(), 1), values
-    )
-    roots = jnp.sqrt(jnp.maximum(values, 1e-4))
-    return scales[:, None] * (vectors * roots) @ vectors.T, elongation
+    typical = jnp.sum(jnp.where(chance, values, 0)) / jnp.maximum(chance.sum(), 1)
+    roots = jnp.sqrt(jnp.maximum(jnp.where(chance, typical, values), 1e-4))
+    return scales[:, None] * (vectors * roots) @ vectors.T

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.inference.blocks import Schedule
+from pdmp_jax.inference.blocks import Schedule, Trace
 from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
 from pdmp_jax.inference.runner import Runner
 from pdmp_jax.inference.start import all_inside, escapes, moved_inside, spread_out
@@ -50,7 +51,7 @@ class Chains(NamedTuple):
 
 
 @partial(light_jit, static_argnums=1)
-def chain_keys(rng_key: Array, num_chains: int) -> Keys:
+def chain_keys(rng_key: PRNGKey, num_chains: int) -> Keys:
     """The keys of a run."""
     *words, steps = jax.random.bits(rng_key, (4, num_chains, 2), jnp.uint32)
     return Keys._make([*(jax.random.wrap_key_data(w, impl="philox4x32") for w in words), steps])
@@ -106,7 +107,7 @@ def warm_up(
     states = launch(keys.launch, target, starts, problem.sampler.law)
     if check:
         _require_smooth(keys, target, states, scales)
-    states = _unless_escaping(target, states, starts, scales)
+    states = _unless_escaping(target, states, starts, scales, np.False_)
     chains = Chains(problem, first_tuning(problem, starts, scales), states)
     chains = tuned(runner, keys, chains, num_warmup)
 
@@ -120,7 +121,10 @@ def warm_up(
         scales = _row_lengths(chains.tuning.basis)
     if check:  # again, now that the chains are where it matters
         _require_smooth(keys, target, chains.states, scales)
-    return chains._replace(states=_unless_escaping(target, chains.states, starts, scales))
+    unsettled = chains.tuning.swelling >= _WINDOWS - 2
+    return chains._replace(
+        states=_unless_escaping(target, chains.states, starts, scales, unsettled)
+    )
 
 
 _row_lengths = jax.jit(row_lengths)
@@ -139,7 +143,7 @@ def unwarmed(runner: Runner, keys: Keys, problem: Problem, points: Array, *, che
 def _unit_tuning(problem: Problem, ones: Array) -> Tuning:
     one, basis = ones[0], ones if problem.sampler.basis is None else problem.sampler.basis
     unit = one * problem.sampler.unit_time(ones.size)
-    return Tuning(jnp.asarray(basis, ones.dtype), 0 * ones, unit, 2 * one, one, one)
+    return Tuning(jnp.asarray(basis, ones.dtype), 0 * ones, unit, 2 * one, one, one, 0 * one)
 
 
 def _needs_check(runner: Runner, target: Piecewise) -> bool:
@@ -161,14 +165,33 @@ def tuned(runner: Runner, keys: Keys, chains: Chains, num_warmup: int) -> Chains
         states, trace = runner.run(plan, schedule, keys.steps, states)
         if runner.interrupted or length < _SHORTEST_WINDOW:
             return tuning, states
-        return adapted(problem, tuning, trace), states
+        early = (index > 0) & (index < windows // 2)
+        return adapted(problem, tuning, trace), _regrouped(states, trace, early)
 
     return Chains(problem, *runner.repeat(windows, window, (chains.tuning, chains.states)))
 
 
+@light_jit
+def _regrouped(states: State, trace: Trace, allowed: Array) -> State:
+    """Move a chain that is caught in a mode of negligible mass to where the best chain is.
+
+    Mass is judged by height and width together. Modes that matter are left for R-hat to report.
+    """
+    half, size = trace.points.shape[1] // 2, trace.points.shape[2]
+    log_volume = jnp.sum(jnp.log(jnp.std(trace.points[:, half:], axis=1)), axis=1)
+    log_mass = jnp.mean(trace.logdensity[:, half:], axis=1) + log_volume
+    best = jnp.argmax(jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass))
+    caught = allowed & (log_mass < log_mass[best] - 10 - size)
+    source = jnp.where(caught, best, jnp.arange(len(caught)))
+    return jax.tree.map(lambda leaf: leaf[source], states)
+
+
 @jax.jit
-def _unless_escaping(target: Piecewise, states: State, starts: Array, scales: Array) -> State:
-    runaway = escapes(target, states.point, states.point - starts, scales)
+def _unless_escaping(
+    target: Piecewise, states: State, starts: Array, scales: Array, unsettled: Array
+) -> State:
+    """Fail chains with a way to infinity, and all if their spread has never stopped doubling."""
+    runaway = escapes(target, states.point, states.point - starts, scales) | unsettled
     # A chain that has run off until its numbers overflowed has the same cause.
     far = jnp.max(jnp.abs(states.point - starts), axis=1) ** 2 > jnp.finfo(target.dtype).max / 1e6
     runaway = jnp.where(states.status == 0, runaway, far)

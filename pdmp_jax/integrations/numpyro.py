@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.inference.build import build
@@ -21,6 +22,8 @@ else:
 
 __all__ = ["PDMP"]
 
+_FEWEST_IN_WARM_UP = 4
+
 
 class PDMPState(NamedTuple):
     """Any field, such as `"info.num_events"`, can be one of `MCMC.run`'s `extra_fields`."""
@@ -32,7 +35,7 @@ class PDMPState(NamedTuple):
     info: Info
     chain: State
     tuning: dict[str, Any]
-    rng_key: Array
+    rng_key: PRNGKey
 
 
 class PDMP(numpyro.infer.mcmc.MCMCKernel):
@@ -96,7 +99,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
     def _logdensity(self, args: Any, kwargs: Any) -> Callable[[Any], Array]:
         return lambda z: -numpyro.infer.util.potential_energy(self._model, args, kwargs or {}, z)
 
-    def _start(self, rng_key: Array, args: Any, kwargs: Any) -> dict[str, Array]:
+    def _start(self, rng_key: PRNGKey, args: Any, kwargs: Any) -> dict[str, Array]:
         """Unconstrained values for the latent sites.
 
         NumPyro's own search insists on a finite gradient, which a dead branch can deny it.
@@ -123,25 +126,32 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         return found
 
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: PRNGKey,
+        num_warmup: int,
+        init_params: Any,
+        model_args: Any,
+        model_kwargs: Any,
     ) -> PDMPState:
         batched = not numpyro.util.is_prng_key(rng_key)
-        keys = jax.vmap(lambda key: jax.random.split(key, 3), out_axes=1)(
-            rng_key if batched else rng_key[None]
-        )
-        starts = jax.vmap(lambda key: self._start(key, model_args, model_kwargs))(keys[0])
+        count = len(rng_key) if batched else 1
+        # A chain that is run alone warms up in company, since tuning learns from their spread.
+        tuning_key, start_key, chain_key = jax.random.split(rng_key[0] if batched else rng_key, 3)
+        start_keys = jax.random.split(start_key, max(count, _FEWEST_IN_WARM_UP))
+        starts = jax.vmap(lambda key: self._start(key, model_args, model_kwargs))(start_keys)
         if init_params is not None:
-            starts = (
+            given = (
                 init_params
                 if batched
                 else jax.tree.map(lambda x: jnp.asarray(x)[None], init_params)
             )
+            starts = jax.tree.map(lambda x: x[np.arange(len(start_keys)) % count], given)
         logdensity = self._logdensity(model_args, model_kwargs)
         result = sample(
-            keys[1, 0],
+            tuning_key,
             logdensity,
             starts,
-            num_chains=len(keys[0]),
+            num_chains=len(start_keys),
             num_draws=1,
             num_warmup=num_warmup,
             per_chain_start=True,
@@ -151,27 +161,25 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         )
         z, info = jax.tree.map(lambda leaf: leaf[:, 0], (result.draws, result.info))
         chain = jax.vmap(build(logdensity, **result.tuning).init)(z)
-        chain = chain._replace(
-            status=jnp.where(result.status != 0, result.status, chain.status),
-            caution=result.state["caution"],
-        )
-        state = _wrapped(chain, info, None, keys[2])
-        state = state if batched else jax.tree.map(lambda leaf: leaf[0], state)
+        status = jnp.where(result.status != 0, result.status, chain.status)
+        chain = chain._replace(status=status, caution=result.state["caution"])
+        state = _wrapped(chain, info, jax.random.split(chain_key, len(start_keys)))
+        state = jax.tree.map(lambda leaf: leaf[:count] if batched else leaf[0], state)
         return state._replace(tuning=result.tuning)
 
     def sample(self, state: PDMPState, model_args: Any, model_kwargs: Any) -> PDMPState:
         step = build(self._logdensity(model_args, model_kwargs), **state.tuning).step
 
-        def one_chain(rng_key: Array, chain: State) -> PDMPState:
+        def one_chain(rng_key: PRNGKey, chain: State) -> PDMPState:
             rng_key, step_key = jax.random.split(rng_key)
-            return _wrapped(*step(step_key, chain), None, rng_key)
+            return _wrapped(*step(step_key, chain), rng_key)
 
         advance = jax.vmap(one_chain) if np.ndim(state.status) else one_chain
         return advance(state.rng_key, state.chain)._replace(tuning=state.tuning)
 
 
-def _wrapped(chain: State, info: Info, tuning: Any, rng_key: Array) -> PDMPState:
+def _wrapped(chain: State, info: Info, rng_key: PRNGKey) -> PDMPState:
     failed = chain.status != 0
     return PDMPState(
-        chain.position, -chain.logdensity, failed, chain.status, info, chain, tuning, rng_key
+        chain.position, -chain.logdensity, failed, chain.status, info, chain, {}, rng_key
     )

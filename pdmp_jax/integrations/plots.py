@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from pdmp_jax.inference.skeleton import Event, Skeleton
 from pdmp_jax.integrations import optional
@@ -47,7 +49,7 @@ def plot_trajectory(
         ax: The matplotlib axes to draw on. By default, those of a new figure.
 
     Example:
-        `plot_trajectory(pdmp.skeleton(key, logdensity, x0, sampler=sampler, num_events=200), logdensity)`
+        `plot_trajectory(path, logdensity).figure.savefig("path.png")`
     """
     layout = Layout.of(path.position, batch_axes=1)
     if len(coordinates) != 2 or not all(0 <= index < layout.size for index in coordinates):
@@ -90,7 +92,7 @@ def plot_trajectory(
     pad = 0.08 * np.where(high > low, high - low, 1)
     window = np.array(limits) if limits else np.stack([low - pad, high + pad], axis=1)
     if target is not None:
-        anchor = corners.dtype.type(0) + np.asarray(layout.flatten(path.mean()))
+        anchor = np.asarray(layout.flatten(path.mean()))
         _draw_regions(ax, as_piecewise(target, layout), anchor, chosen, window)
     names = layout.names()
     ax.set(xlim=window[0], ylim=window[1], xlabel=names[chosen[0]], ylabel=names[chosen[1]])
@@ -100,34 +102,31 @@ def plot_trajectory(
 
 
 def _draw_regions(
-    ax: Any, target: Piecewise, anchor: np.ndarray, chosen: list[int], window: Any
+    ax: Any, target: Piecewise, anchor: np.ndarray, chosen: list[int], window: np.ndarray
 ) -> None:
-    """Mark each edge of a grid across which the region changes and the density jumps or bends."""
-    across, up = (np.linspace(*span, _GRID, dtype=anchor.dtype) for span in window)
-
-    def row(height: jax.Array) -> Any:
-        def point(x: jax.Array, y: jax.Array) -> jax.Array:
-            flat = jax.numpy.asarray(anchor).at[np.array(chosen)].set(jax.numpy.stack([x, y]))
-            return target.chart.inward(flat)
-
-        def cell(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            here, corner = (
-                point(x, height),
-                point(x + across[1] - across[0], height + up[1] - up[0]),
-            )
-            sides = point(x + across[1] - across[0], height), point(x, height + up[1] - up[0])
-            value, region = target.locate(here)
-            changes = [
-                target.locate(p)[0] != target.logdensity(p, region) for p in (corner, *sides)
-            ]
-            allowed = [target.locate(p)[0] > -np.inf for p in (here, corner, *sides)]
-            return value == -np.inf, jax.numpy.any(jax.numpy.array(changes)) & jax.numpy.any(
-                jax.numpy.array(allowed)
-            )
-
-        return jax.lax.map(cell, across)
-
-    forbidden, edge = map(np.asarray, jax.jit(lambda: jax.lax.map(row, up))())
+    steps = np.eye(anchor.size)[chosen] * np.diff(window) / (_GRID - 1)
+    corner = anchor.copy()
+    corner[chosen] = window[:, 0]
+    forbidden, edge = map(np.asarray, _survey_grid(target, corner, steps.astype(anchor.dtype)))
     image = np.zeros((_GRID, _GRID, 4))
     image[forbidden], image[edge] = (0.88, 0.88, 0.88, 1), (0, 0, 0, 1)
     ax.imshow(image, origin="lower", extent=window.ravel(), aspect="auto", zorder=1)
+
+
+@jax.jit
+def _survey_grid(target: Piecewise, corner: Array, steps: Array) -> tuple[Array, Array]:
+    """For each node, whether it is forbidden, and whether its region fails a neighbour."""
+
+    def node(number: Array) -> tuple[Array, Array]:
+        flat = corner + number % _GRID * steps[0] + number // _GRID * steps[1]
+        value, region = target.locate(target.chart.inward(flat))
+
+        def differs(step: Array) -> Array:
+            point = target.chart.inward(flat + step)
+            own, continued = target.locate(point)[0], target.logdensity(point, region)
+            return ~jnp.isclose(own, continued, equal_nan=True)
+
+        return value == -jnp.inf, differs(steps[0]) | differs(steps[1])
+
+    forbidden, edge = lax.map(node, jnp.arange(_GRID**2))
+    return forbidden.reshape(_GRID, _GRID), edge.reshape(_GRID, _GRID)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.boundary import Crossing, Kernel
@@ -52,7 +53,7 @@ class Sampler:
     basis: Any
     center: Any = None
 
-    def refreshed(self, rng_key: Array, velocity: Array) -> Array:
+    def refreshed(self, rng_key: PRNGKey, velocity: Array) -> Array:
         """The velocity after a refreshment."""
         return REFRESHMENTS[self.refresh][0](rng_key, velocity, self.law, self.persistence)
 

@@ -1,6 +1,7 @@
 """The Bouncy Particle Sampler."""
 
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,7 +17,7 @@ def descent(velocity: Array, gradient: Array) -> Array:
     return -dot(velocity, gradient)[None]
 
 
-def mirror(rng_key: Array, velocity: Array, gradient: Array, index: Array) -> Array:
+def mirror(rng_key: PRNGKey, velocity: Array, gradient: Array, index: Array) -> Array:
     """Mirror v in the plane normal to g."""
     square = dot(gradient, gradient)
     return velocity - jnp.where(square > 0, 2 * dot(velocity, gradient) / square, 0) * gradient

@@ -1,6 +1,7 @@
 """The Coordinate Sampler."""
 
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,7 +12,7 @@ from pdmp_jax.samplers.bouncy_particle import descent
 from pdmp_jax.velocity import axes
 
 
-def _uphill_axis(rng_key: Array, velocity: Array, gradient: Array, index: Array) -> Array:
+def _uphill_axis(rng_key: PRNGKey, velocity: Array, gradient: Array, index: Array) -> Array:
     return jnp.where(jnp.any(gradient != 0), axes.sample_flux(rng_key, gradient), velocity)
 
 

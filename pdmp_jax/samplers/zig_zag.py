@@ -1,6 +1,7 @@
 """The Zig-Zag sampler."""
 
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,7 +16,7 @@ def _rates(velocity: Array, gradient: Array) -> Array:
     return -velocity * gradient
 
 
-def _flip_one(rng_key: Array, velocity: Array, gradient: Array, index: Array) -> Array:
+def _flip_one(rng_key: PRNGKey, velocity: Array, gradient: Array, index: Array) -> Array:
     return jnp.where(indices(velocity.size) == index, -velocity, velocity)
 
 

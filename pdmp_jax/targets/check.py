@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.targets.piecewise import Piecewise
@@ -48,7 +49,7 @@ class CheckReport:
         return "\n".join(problem.message for problem in self.problems) or fine
 
 
-def check(rng_key: Array, target: Any, position: Any) -> CheckReport:
+def check(rng_key: PRNGKey, target: Any, position: Any) -> CheckReport:
     """Look near `position` for undeclared jumps and for a wrong gradient.
 
     Within a region, log π(b) − log π(a) must equal the integral of the gradient from a to b. A gap
@@ -153,7 +154,7 @@ def _jump(target: Piecewise, levels: list[_Segments], eps: float) -> Problem | N
     size = np.abs(last.change)
     stays = (size > _SMALLEST_JUMP + 300 * last.noise(eps)) & (size >= np.abs(early.change) / 2)
     # A density that dwindles until it underflows, or a pole, is not a jump.
-    real = stays & (last.gap > size / 2) & (np.abs(last.level - early.level) < 1)
+    real = stays & (last.gap >= size / 2) & (np.abs(last.level - early.level) < 1)
     real &= last.level > np.nanmax(first.level, initial=-np.inf) - 30
     if not real.any():
         return None
@@ -164,7 +165,7 @@ def _jump(target: Piecewise, levels: list[_Segments], eps: float) -> Problem | N
         "jump",
         position,
         f"Undeclared jump: the log density {what} at {place}, where there is no surface. Add one "
-        "to surfaces_fn and branch on `sides`, or write the jump as a comparison in a plain density.",
+        "to surfaces_fn and branch on `sides`, or write it as a comparison in a plain density.",
     )
 
 

@@ -16,7 +16,7 @@ class Rows(NamedTuple):
     matrix: np.ndarray
     bound: np.ndarray
 
-    def where(self, keep: np.ndarray) -> "Rows":
+    def where(self, keep: Any) -> "Rows":
         return Rows(self.matrix[keep], self.bound[keep])
 
     def joined(self, other: "Rows") -> "Rows":

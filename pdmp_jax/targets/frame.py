@@ -28,6 +28,13 @@ def row_lengths(basis: Array) -> Array:
     return jnp.abs(basis) if basis.ndim == 1 else jnp.linalg.norm(basis, axis=1)
 
 
+def is_regular(basis: Array, slack: float = 1) -> Array:
+    """Whether a basis is far enough from singular for its dtype."""
+    return jnp.all(
+        jnp.abs(inverse_of(basis) * row_lengths(basis)) < 1 / (slack * jnp.finfo(basis.dtype).eps)
+    )
+
+
 class Frame(NamedTuple):
     """The sampler's coordinates z, with x = center + basis z.
 
@@ -55,7 +62,7 @@ class View:
 
     @classmethod
     def at(cls, target: Piecewise, frame: Frame, point: Array) -> "View":
-        if frame.inverse is None:
+        if frame.inverse is None or frame.center is None:
             return cls(target, frame, point, jnp.zeros_like(point))
         return cls(target, frame, point, times(frame.inverse, point - frame.center))
 

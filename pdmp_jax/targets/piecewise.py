@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.loops import generic_vectors
@@ -30,7 +31,7 @@ class Chart:
         """A point that `outward` maps to this flat position."""
         return flat
 
-    def lifted(self, rng_key: Array, point: Array) -> Array:
+    def lifted(self, rng_key: PRNGKey, point: Array) -> Array:
         """Redraw whatever part of a point the user's position does not show."""
         return point
 
@@ -136,7 +137,8 @@ class Piecewise:
         return jnp.asarray(self.program.gradient([*self.consts, point], region), self.dtype)
 
     def readings(self, point: Array, region: Region, reverse: bool = False) -> list[Reading]:
-        return self.program.readings([*self.consts, point], region, reverse=reverse)
+        found = self.program.readings([*self.consts, point], region, reverse=reverse)
+        return jax.tree.map(lambda part: part.astype(self.dtype), found)
 
     def values(self, point: Array, region: Region) -> list[Array]:
         """Each site's left operand less its right."""

@@ -1,5 +1,6 @@
 """From messy linear constraints to a full-dimensional, well-rounded body around the origin."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def rounded(below: Rows, equal: Rows) -> Body:
         ]
     if not free.shape[1]:
         raise ValueError(
-            f"The polytope is a single point, {origin + scales * inside}: there is nothing to sample."
+            f"The polytope is a single point, {origin + scales * inside}: nothing can move."
         )
     facets = Rows(below.matrix @ free, below.bound - below.matrix @ inside)
     facets = _distinct(facets.where(np.linalg.norm(facets.matrix, axis=1) > 1e-11).normalised())
@@ -84,9 +85,10 @@ def _shifted(rows: Rows, origin: np.ndarray) -> Rows:
 
 
 def _solve(cost: np.ndarray, below: Any, equal: Any, bounds: Any = (None, None)) -> np.ndarray:
-    result = scipy.optimize.linprog(cost, *below, *equal, bounds, options=_HIGHS)
+    solve: Any = partial(scipy.optimize.linprog, cost, *below, *equal, bounds)
+    result = solve(options=_HIGHS)
     if result.status != 0:  # presolve can misjudge a set with no interior at these tolerances
-        result = scipy.optimize.linprog(cost, *below, *equal, bounds, options={"presolve": False})
+        result = solve(options={"presolve": False})
     if result.status == 2:
         raise empty("no point satisfies all the constraints")
     if result.status != 0:
@@ -135,22 +137,30 @@ def _is_bounded(facets: Rows) -> bool:
 
 
 def _inner_ellipsoid(facets: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and axes of nearly the largest ellipsoid inside.
+    """The centre and axes of a large ellipsoid inside.
 
-    Newton steps seek the centre of a log barrier whose weights are the facets' leverages. Unlike
-    the plain analytic centre, it is not pushed about by redundant facets.
+    The centre is that of Vaidya's barrier, which weighs each facet by its leverage, so redundant
+    facets hardly move it. The axes are those of the largest ellipsoid around that centre.
     """
     count, size = facets.matrix.shape
-    center, weights = np.zeros(size), np.ones(count)
-    for _ in range(500):
+
+    def factored(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.qr(np.sqrt(weights)[:, None] * rows)
+
+    center, even = np.zeros(size), np.ones(count)
+    for _ in range(1000):
         rows = facets.matrix / (facets.bound - facets.matrix @ center)[:, None]
-        orthogonal, triangle = scipy.linalg.qr(np.sqrt(weights)[:, None] * rows, mode="economic")
+        weights = np.sum(factored(rows, even)[0] ** 2, axis=1) + 0.1 * size / count
+        orthogonal, triangle = factored(rows, weights)
         pull = orthogonal.T @ np.sqrt(weights)
-        step = -scipy.linalg.solve_triangular(triangle, pull)
-        center += step / (1 + np.abs(rows @ step).max())
-        previous, weights = weights, np.sum(orthogonal**2, axis=1) + 0.05 * size / count
-        if pull @ pull < 1e-4 and np.abs(weights / previous - 1).max() < 0.05:
+        if pull @ pull < 1e-4:
             break
+        # The barrier's Hessian is between one and three times the one used here.
+        step = -scipy.linalg.solve_triangular(triangle, pull) / 2
+        center += step / (1 + np.abs(rows @ step).max())
+    for _ in range(30):
+        orthogonal, triangle = factored(rows, weights)
+        weights = np.sum(orthogonal**2, axis=1) + 0.01 * size / count
     # The symmetric root leaves a box aligned with the axes.
-    _, values, vectors = scipy.linalg.svd(triangle)
+    _, values, vectors = np.linalg.svd(triangle)
     return center, (vectors.T / values) @ vectors

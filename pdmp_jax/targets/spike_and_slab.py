@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.loops import is_traced
@@ -29,7 +30,7 @@ class SoftThreshold(Chart):
     def inward(self, flat: Array) -> Array:
         return flat + jnp.sign(flat) * self.half
 
-    def lifted(self, rng_key: Array, point: Array) -> Array:
+    def lifted(self, rng_key: PRNGKey, point: Array) -> Array:
         anywhere = self.half * jax.random.uniform(rng_key, point.shape, point.dtype, -1, 1)
         return jnp.where(jnp.abs(point) < self.half, anywhere, point)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from pdmp_jax.tracing.operations import ELEMENTWISE, RESHAPING
+from pdmp_jax.tracing.operations import ELEMENTWISE, RESHAPING, names
 
 # Library kernels cannot be called from inside a fused loop.
 COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -21,12 +21,12 @@ COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _FUSIBLE = (
     ELEMENTWISE
     | RESHAPING
-    | set(
+    | names(
         "jit while cond scan closed_call custom_jvp_call custom_vjp_call custom_vmap_call iota pad "
         "select_n clamp floor ceil round nextafter stop_gradient bitcast_convert_type shift_left "
         "shift_right_logical shift_right_arithmetic dynamic_slice dynamic_update_slice gather "
         "reduce reduce_sum reduce_max reduce_min reduce_and reduce_or reduce_prod argmax argmin "
-        "random_bits random_split random_fold_in random_wrap random_unwrap dot_general".split()
+        "random_bits random_split random_fold_in random_wrap random_unwrap dot_general"
     )
 )
 _LARGEST = 1 << 22  # beyond this, XLA's own kernels and threads are worth more

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pdmp_jax.loops import is_traced, without_gradient
 from pdmp_jax.tracing import dead, walls
 from pdmp_jax.tracing.capture import capture, fingerprint, has_own_rule
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
+from pdmp_jax.tracing.hoist import hoisted
 from pdmp_jax.tracing.rewrite import with_sites
 from pdmp_jax.tracing.sites import CELLS, MAX_SURFACES, SIDES, refusal, sites_in, state_of
 
@@ -77,7 +79,8 @@ def trace(
     """
     graph, consts = capture(function, point)
     key = fingerprint(graph), _Identity(owner) if has_own_rule(graph) else None
-    return _analysed(_Traced(key, plain, graph)), consts
+    program = _analysed(_Traced(key, plain, graph))
+    return program, program.prepared(consts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ def _holds_sites(node: Node) -> bool:
 
 
 class Program:
-    """Functions of `args`, the closed-over arrays and then the flat position, and of a region.
+    """Functions of `args`, the `prepared` arrays and then the flat position, and of a region.
 
     Attributes:
         sites: One for each array of a region.
@@ -115,6 +118,8 @@ class Program:
     """
 
     def __init__(self, graph: Graph) -> None:
+        self._prelude, graph = hoisted(graph)
+        self._run_prelude = jax.jit(lambda consts: run(self._prelude, consts, _bind))
         self._whole = graph.pruned(graph.outputs[:1], _holds_sites)
         need = walls.needs(self._whole)
         inside = walls.on_support(graph, need).pruned(graph.outputs, _holds_sites)
@@ -149,6 +154,15 @@ class Program:
         self.opaque = any("callback" in node.name for node in inside.walk())
         self.matrix_surfaces = self._has_matrix_work(self._surfaces)
         self.matrix_gradient = self._has_matrix_work(inside.pruned([last]))
+
+    def prepared(self, consts: list[Any]) -> list[Any]:
+        """The leading `args`, from what the function closes over. Concrete arrays stay concrete."""
+        if not self._prelude.nodes:
+            return run(self._prelude, consts, _bind)
+        if is_traced(consts):
+            return self._run_prelude(without_gradient(consts))
+        with jax.core.eval_context():
+            return self._run_prelude(consts)
 
     def _has_matrix_work(self, graph: Graph) -> bool:
         return any(

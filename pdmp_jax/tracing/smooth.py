@@ -8,8 +8,8 @@ _SMOOTH = {
     "jax/_src/ops/special.py": "logsumexp",
     "jax/_src/lax/other.py": "logaddexp logaddexp2",
     "jax/_src/nn/functions.py": (
-"softplus log_sigmoid softmax softmax_deprecated log_softmax log1mexp logmeanexp mish"
-),
+        "softplus log_sigmoid softmax softmax_deprecated log_softmax log1mexp logmeanexp mish"
+    ),
     "jax/_src/numpy/ufuncs.py": "logaddexp logaddexp2 sinc hypot",
     "jax/_src/numpy/lax_numpy.py": "i0",
     "jax/_src/numpy/linalg.py": "slogdet det solve inv",

@@ -15,7 +15,7 @@ from pdmp_jax.tracing.graph import Graph, Node, Var, constants
 FREE = -1
 _NOT_MINUS_INF, _NOT_PLUS_INF, _NONZERO = 0, 1, 2
 
-_LAYOUTS: dict[str, Callable[..., Any]] = {
+_LAYOUTS: dict[str, Any] = {
     "slice": lambda p, out, a: a[
         tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
     ],

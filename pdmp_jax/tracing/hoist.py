@@ -1,0 +1,41 @@
+"""Take what does not depend on the position out of a graph, so that it is computed once.
+
+XLA does not move work out of a branch, so a table or a Cholesky factor that the user's function
+builds from data would otherwise be rebuilt at every event.
+"""
+
+from pdmp_jax.tracing.graph import Graph, Var, constants
+from pdmp_jax.tracing.operations import RESHAPING
+from pdmp_jax.tracing.sites import sites_in
+
+
+def hoisted(graph: Graph) -> tuple[Graph, Graph]:
+    """A graph from the closed-over arrays to new ones, and the rest, which takes those instead."""
+    constant = constants(graph)
+    *closed_over, point = graph.inputs
+    varying: set[Var] = {point}
+    early, late = [], []
+    for node in graph.nodes:
+        if varying.intersection(node.inputs) or sites_in(node):
+            varying.update(node.outputs)
+        else:
+            early.append(node)
+
+    # What is free to redo stays, and so does a known number, which the proofs need to see.
+    needed = set(graph.outputs)
+    for node in reversed(graph.nodes):
+        free = (
+            node.name in ("iota", "convert_element_type", *RESHAPING) and node.name != "transpose"
+        )
+        wanted = needed.intersection(node.outputs)
+        if varying.intersection(node.outputs) or (
+            wanted and (free or constant(node.outputs[0]) is not None)
+        ):
+            late.append(node)
+            needed.update(node.inputs)
+    redone = {var for node in late for var in node.outputs}
+    made = [*closed_over, *(var for node in early for var in node.outputs)]
+    passed = [var for var in made if var in needed and var not in redone]
+    return Graph(closed_over, early, passed).pruned(passed), Graph(
+        [*passed, point], late[::-1], graph.outputs
+    )

@@ -1,0 +1,55 @@
+"""The code in the README and the manual runs, and the layout is as the manual says."""
+
+import ast
+import re
+import warnings
+from pathlib import Path
+
+import pytest
+
+import pdmp_jax as pdmp
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if BLOCK.search(page.read_text(encoding="utf-8"))
+]
+LAYERS = [
+    {"loops", "status"},
+    {"velocity", "boundary", "flow", "flux"},
+    {"samplers"},
+    {"tracing"},
+    {"targets"},
+    {"events"},
+    {"plan", "state", "engine"},
+    {"inference"},
+    {"integrations"},
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_without_warnings(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(BLOCK.findall(page.read_text(encoding="utf-8")))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pdmp.SamplingWarning)
+        exec(compile(code, page.name, "exec"), {})
+    assert [str(w.message) for w in caught if w.category is pdmp.SamplingWarning] == []
+
+
+def test_the_reference_lists_every_export():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in pdmp.__all__ if name not in reference] == []
+
+
+def test_a_part_imports_only_from_those_above_it():
+    rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    for file in (ROOT / "pdmp_jax").rglob("*.py"):
+        part = file.relative_to(ROOT / "pdmp_jax").parts[0].removesuffix(".py")
+        for node in ast.parse(file.read_text(encoding="utf-8")).body:
+            module = getattr(node, "module", None) or ""
+            assert not module.startswith("jax._src"), file
+            if part in rank and module.startswith("pdmp_jax."):
+                assert rank[module.split(".")[1]] <= rank[part], f"{file} imports {module}"
