@@ -51,7 +51,7 @@ def main(arguments: list[str] | None = None) -> tuple[float, float]:
             result = pdmp.sample(jax.random.key(0), target, None, num_draws=2000)
         ours, theirs = np.asarray(result.draws), with_hopsy(stoichiometry, bounds)
         slacks = np.abs(ours @ stoichiometry.T), bounds[:, 0] - ours, ours - bounds[:, 1]
-        free = ours.std(axis=(0, 1)) > 0
+        free = ours.std(axis=(0, 1)) > 1e-9  # eight fluxes are forced to zero
         violations.append(max(slack.max() for slack in slacks))
         gaps.append(common.largest_gap(ours[..., free], theirs[..., free]))
         print(f"Growth at least {share:.0%} of its optimum. {target}")

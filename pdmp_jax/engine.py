@@ -78,11 +78,14 @@ def advance(
         flight, elapsed = loop.run(state._replace(status=status), duration, max_events, leg_length)
         (z, velocity, region), tally, counts = flight.particle, flight.tally, flight.counts
         point, status = loop.view.point(z), flight.status
+        logdensity = plan.target.logdensity(point, region)
+        if single_event:  # on a surface, rounding may put the point where its region has no value
+            logdensity = jnp.where(counts.hits > 0, state.logdensity, logdensity)
         state = state._replace(
             point=point,
             velocity=velocity,
             region=region,
-            logdensity=plan.target.logdensity(point, region),
+            logdensity=logdensity,
             status=jnp.where(forgiving & (status == Status.TOO_MANY_EVENTS), 0, status),
             cell=tally.cell,
             caution=tally.caution,
@@ -122,7 +125,8 @@ class _Loop:
         if self.bounces is not None:
             shape = self.dynamics.rates(state.velocity, state.velocity).shape
             budgets = jax.random.exponential(self.keys(flight, 1)[0], shape, duration.dtype)
-            flight = flight._replace(budgets=budgets)
+            bounces, tally = self.bounces.start(particle, tally)
+            flight = flight._replace(budgets=budgets, bounces=bounces, tally=tally)
 
         def leg(carry: tuple[_Flight, Array]) -> tuple[_Flight, Array]:
             flight, elapsed = carry
@@ -146,7 +150,7 @@ class _Loop:
         end, last_turn = jnp.fmin(wait, remaining), flight.turns + length
         flight = flight._replace(surfaces=self.surfaces.start(flight.particle))
         if self.bounces is not None:
-            bounces, tally = self.bounces.start(flight.particle, flight.tally)
+            bounces, tally = self.bounces.renewed(flight.bounces, flight.particle, flight.tally)
             flight = flight._replace(bounces=bounces, tally=tally)
 
         flight = lax.while_loop(
@@ -161,7 +165,6 @@ class _Loop:
         flight = flight._replace(
             particle=flight.particle._replace(velocity=velocity),
             surfaces=None,
-            bounces=None,
             counts=flight.counts._replace(refreshments=flight.counts.refreshments + due),
             grazed=jnp.array(False),
         )
@@ -233,7 +236,7 @@ class _Loop:
 
     def meet(self, flight: _Flight, index: Array) -> _Flight:
         """Apply the boundary kernel at a surface, and go through if it says so."""
-        particle, walls = flight.particle, self.target.walls
+        particle, walls = flight.particle, self.target.fixed_walls
         normal, orientation = self.surfaces.normal(flight.surfaces, particle, index)
         beyond, ratio = particle.region, jnp.full((), -jnp.inf, normal.dtype)
 
@@ -246,21 +249,26 @@ class _Loop:
         elif not walls.all():
             beyond, ratio = when(~entry(jnp.asarray(walls), index), look_across, (beyond, ratio))
 
-        def kernel() -> Array:
-            key, crossing = self.keys(flight, 1)[0], Crossing(normal, ratio)
-            new = self.sampler.boundary(key, particle.velocity, crossing, self.sampler.law)
-            return new.astype(normal.dtype)
+        before, mirrors = dot(particle.velocity, normal), self.sampler.boundary is bouncy_limit
+
+        def deflected() -> tuple[_Flight, Array]:
+            if mirrors and walls.all():  # with no need of a random number
+                velocity, after = reflect(particle.velocity, normal), -before
+            else:
+                key, crossing = self.keys(flight, 1)[0], Crossing(normal, ratio)
+                velocity = self.sampler.boundary(key, particle.velocity, crossing, self.sampler.law)
+                velocity = velocity.astype(normal.dtype)
+                after = dot(velocity, normal)
+            turn = Turn(orientation * (after - before), plane=index) if mirrors else Turn()
+            return self.turned(flight, velocity, turn), after
 
         # No jump, no kernel. A tangent arrival has no flux, so no kernel is defined for it and
         # any rule is valid: a refreshment gets the particle off the surface.
-        before = dot(particle.velocity, normal)
         grazed = ~(before > 0)
-        mirrors = self.sampler.boundary is bouncy_limit
         if mirrors and walls.all():
-            velocity, after = reflect(particle.velocity, normal), -before
+            flight, after = deflected()
         else:
-            velocity = when(~grazed & (ratio != 0), kernel, particle.velocity)
-            after = dot(velocity, normal)
+            flight, after = when(~grazed & (ratio != 0), deflected, (flight, before))
         crossed, at_jump = (after > 0) & (ratio > -jnp.inf), jnp.isfinite(ratio) & (ratio != 0)
         counts = flight.counts
         flight = flight._replace(
@@ -275,8 +283,6 @@ class _Loop:
                 flight.status, (~grazed & jnp.isnan(ratio + after), Status.NOT_A_NUMBER)
             ),
         )
-        turn = Turn(orientation * (after - before), plane=index) if mirrors else Turn()
-        flight = self.turned(flight, velocity, turn)
         return flight if walls.all() else when(crossed, lambda: self.enter(flight, beyond), flight)
 
     def enter(self, flight: _Flight, region: Any) -> _Flight:

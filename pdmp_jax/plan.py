@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdmp_jax.boundary import bouncy_limit
+from pdmp_jax.events.box import Box
 from pdmp_jax.events.exact import Carried, Exact
 from pdmp_jax.events.parts import Bounces, Surfaces
 from pdmp_jax.events.planes import Planes
@@ -43,6 +44,8 @@ class Plan:
     def surfaces(self, view: View, region: Region) -> Surfaces:
         """The fastest part that is right for these surfaces."""
         flow = self.sampler.dynamics.flow
+        if self.tables.box is not None:
+            return Box(view, flow, self.tables.box)
         if self.tables.planes is not None:
             return Planes(view, flow, self.tables, region)
         return AnySurfaces(view, flow, self.cell_time)
@@ -73,9 +76,18 @@ def with_reference(
 
 
 def make_plan(
-    target: Piecewise, sampler: Sampler, matched: bool, cell_time: Any = None, tabled: bool = False
+    target: Piecewise,
+    sampler: Sampler,
+    matched: bool,
+    cell_time: Any = None,
+    *,
+    tabled: bool = False,
+    aligned: bool = False,
 ) -> Plan:
-    """Fill in the settings that were left out. Tables are worth their cost over many steps."""
+    """Fill in the settings that were left out. Tables are worth their cost over many steps.
+
+    `aligned` says that each surface is proved to depend on one coordinate.
+    """
     size, dtype, curved = target.dimension, target.dtype, sampler.dynamics.flow.curved
 
     def setting(value: Any, default: Any) -> Array:
@@ -96,7 +108,9 @@ def make_plan(
         tables = Tables()
         if tabled:
             by_axis, by_plane = sampler.dynamics.per_coordinate, sampler.boundary is bouncy_limit
-            tables = tabulate(target, frame, bounces=not curved, by_axis=by_axis, by_plane=by_plane)
+            tables = tabulate(
+                target, frame, curved=curved, aligned=aligned, by_axis=by_axis, by_plane=by_plane
+            )
     valid = (
         is_regular(basis) & (rate >= 0) & (cell_time > 0) & (lipschitz >= 0) & target.chart.valid()
     )

@@ -97,6 +97,7 @@ def fresh_state(target: Piecewise, point: Array) -> State:
     """A state at a point, with nothing random drawn yet."""
     logdensity, region = target.locate(point)
     logdensity = jnp.where(target.forbidden(region), -jnp.inf, logdensity)
+    region = target.off_ties(point, region)
     status = failing(jnp.int32(0), (~target.chart.valid(), Status.INVALID_SETTING))
     one, velocity = jnp.ones((), point.dtype), jnp.zeros_like(point)
     state = State(None, logdensity, status, point, velocity, region, one, one, jnp.array(True))

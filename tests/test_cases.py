@@ -19,10 +19,8 @@ INF = jnp.inf
 
 
 def draws(target, start, **options):
-    """Where rates are thinned, a rare violation of the bound is reported, and allowed."""
-    result = pdmp.sample(KEY, target, start, diagnose=False, **options)
-    assert result.info.num_bound_violations.sum() <= 2e-3 * result.info.num_bounces.sum()
-    assert [text for text in result.warnings() if "estimated bound" not in text] == []
+    """Any `SamplingWarning`, of R-hat, ESS or violated bounds, fails the test."""
+    result = pdmp.sample(KEY, target, start, **options)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), result.draws)
 
 

@@ -12,9 +12,6 @@ from experiments import (
 )
 from tests.helpers import assert_mean
 
-# A rare violation of an estimated bound is reported by a warning, and is no failure here.
-pytestmark = pytest.mark.filterwarnings("ignore:A bounce rate:pdmp_jax.SamplingWarning")
-
 
 @pytest.mark.parametrize(
     "example",

@@ -19,6 +19,20 @@ def logdensity(x):
     return jnp.where(jnp.all(NORMALS[:3] @ x < 1), jumps - x @ PRECISION @ x / 2, -jnp.inf)
 
 
+def one_step(logdensity, sampler, aligned=False):
+    start, key = jnp.full(3, 0.1), pdmp.loops.fast_key(KEY)
+    target = pdmp.from_logdensity(logdensity, start)
+
+    @jax.jit
+    def run():
+        plan = pdmp.plan.make_plan(target, settled, matched, tabled=True, aligned=aligned)
+        state = pdmp.state.launched(key, target, sampler.law, pdmp.state.fresh_state(target, start))
+        return plan.tables, *pdmp.engine.advance(key, plan, state, 15.0)[:2]
+
+    settled, matched = pdmp.plan.with_reference(target, sampler)
+    return run()
+
+
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     "sampler",
@@ -26,22 +40,28 @@ def logdensity(x):
     ids=lambda sampler: sampler.dynamics.name,
 )
 def test_tables_give_the_path_of_the_general_parts(sampler, monkeypatch):
-    def run():
-        settled, matched = pdmp.plan.with_reference(target, sampler)
-        plan = pdmp.plan.make_plan(target, settled, matched, tabled=True)
-        key = pdmp.loops.fast_key(KEY)
-        state = pdmp.state.launched(key, target, sampler.law, pdmp.state.fresh_state(target, start))
-        return plan.tables, *jax.jit(pdmp.engine.advance)(key, plan, state, 15.0)[:2]
-
-    start = jnp.full(3, 0.1)
-    target = pdmp.from_logdensity(logdensity, start)
-    used, fast, info = run()
+    used, fast, info = one_step(logdensity, sampler)
     monkeypatch.setattr(tables, "LARGEST_TABLE", 0)
-    unused, general, general_info = run()
+    unused, general, general_info = one_step(logdensity, sampler)
     assert used.planes is not None
     assert unused == tables.Tables()
     assert info.num_hits == general_info.num_hits > info.num_crossings > 3
     assert (info.num_bounces == 0) == (sampler.dynamics.name == "boomerang")
+    np.testing.assert_allclose(fast.position, general.position, atol=1e-7)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_box_gives_the_path_of_the_general_part(monkeypatch):
+    def box(x):
+        inside = jnp.all(jnp.abs(x[::-1][:2]) < np.array([0.5, 1])) & (-2 * x[0] < 1) & (x[1] < 0.7)
+        return jnp.where(inside, -x @ x / 2, -jnp.inf)
+
+    sampler = pdmp.bouncy_particle(basis=[1.0, -2.0, 0.5])
+    used, fast, info = one_step(box, sampler, aligned=True)
+    monkeypatch.setattr(tables, "LARGEST_TABLE", 0)
+    _, general, general_info = one_step(box, sampler)
+    np.testing.assert_array_equal(used.box, [[-0.5, -1, -0.5], [np.inf, 0.7, 0.5]])
+    assert info.num_hits == general_info.num_hits > 10
     np.testing.assert_allclose(fast.position, general.position, atol=1e-7)
 
 

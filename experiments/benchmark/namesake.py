@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import pdmp_jax
-
 EVENTS = 60_000
 
 
 def main(data: str, output: str, name: str, seed: str) -> None:
     jax.config.update("jax_enable_x64", True)
+    import pdmp_jax  # which fixes its dtypes on import
+
     signed = np.load(data)
 
     def energy(beta):

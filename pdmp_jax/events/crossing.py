@@ -100,8 +100,8 @@ def jump_meter(view: View) -> Callable[[Particle, Region, Array], Array]:
 
     def difference(ahead: Array, behind: Array) -> Array:
         ratio = jnp.where(ahead == -jnp.inf, ahead, ahead - behind).astype(target.dtype)
-        rounding = jnp.abs(ratio) <= eps * (64 + 4 * jnp.minimum(jnp.abs(ahead), jnp.abs(behind)))
-        return jnp.where(rounding, 0, ratio)
+        # Not relative to the log density: many real jumps below its rounding would add up.
+        return jnp.where(jnp.abs(ratio) <= 64 * eps, 0, ratio)
 
     # Where regions differ by constants, the jump is the same everywhere: measure it at the origin.
     same_everywhere = target.program.shared_gradient and not target.program.own_gradient

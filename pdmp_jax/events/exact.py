@@ -45,6 +45,9 @@ class Exact:
     def start(self, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
         return None, tally
 
+    def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
+        return carry, tally
+
     def bound(
         self, carry: Any, particle: Particle, limit: Array, tally: Tally
     ) -> tuple[Any, Bound, Tally]:
@@ -86,6 +89,9 @@ class Carried(Exact):
         self._hessian = hessian
 
     def start(self, particle: Particle, tally: Tally) -> tuple[_Products, Tally]:
+        return _Products(particle.z, particle.z), tally  # only the shapes; `renewed` fills it
+
+    def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[_Products, Tally]:
         gradient = self._view.gradient(particle.z, particle.region)
         carry = _Products(gradient, self._hessian.matrix @ particle.velocity)
         return carry, _counted(tally, carry.gradient + carry.change)

@@ -77,7 +77,10 @@ class Bounces(Protocol):
     exact: bool
 
     def start(self, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
-        """A carry computed afresh, free of drift."""
+        """The carry at the start of a step."""
+
+    def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
+        """The carry at the start of a leg: free of drift, and right for a new velocity."""
 
     def bound(
         self, carry: Any, particle: Particle, limit: Array, tally: Tally

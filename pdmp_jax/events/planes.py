@@ -8,7 +8,7 @@ from jax import Array
 from pdmp_jax.events.parts import Hit, Particle, Turn
 from pdmp_jax.events.tables import Tables, plane_values
 from pdmp_jax.flow import Flow
-from pdmp_jax.loops import entry, generic_vectors, indices, smallest
+from pdmp_jax.loops import entry, generic_vectors, indices, smallest, when
 from pdmp_jax.targets.frame import View
 from pdmp_jax.tracing.program import Region
 
@@ -31,7 +31,7 @@ class Planes:
         self._table, self._normals = tables.planes, tables.normals
         target = self._target = view.target
         self._at_origin = plane_values(target, target.values(view.origin, region))
-        self._at_center = self._at_origin - self._times(view.anchor) if flow.curved else 0
+        self._at_center = tables.at_center if flow.curved else 0
         if not target.walls.all():
             # Planes coincide if they agree, up to scale, at one point and along two directions.
             first, second = map(self._times, generic_vectors(2, target.dimension, target.dtype))
@@ -69,7 +69,15 @@ class Planes:
         facing = jnp.where(first * own[0] + second * own[1] > 0, 1, -1).astype(first.dtype)
         twin = jnp.abs(first * own[1] - second * own[0]) <= 1024 * jnp.finfo(first.dtype).eps
         twin &= jnp.abs(offset - facing * own[2]) <= error + own[3]
-        twin |= indices(first.size) == index
+        itself = indices(first.size) == index
+
+        def confirmed() -> Array:  # two directions can agree by chance, so compare the normals
+            gaps = self._normals - facing[:, None] * entry(self._normals, index)
+            return (
+                twin & jnp.all(jnp.abs(gaps) <= 256 * jnp.finfo(first.dtype).eps, axis=1) | itself
+            )
+
+        twin = when(jnp.any(twin & ~itself), confirmed, itself)
         sides = jnp.where(twin, -facing * entry(carry.sign, index), carry.sign) > 0
         region, start = [], 0
         for site, state in zip(self._target.sites, particle.region, strict=True):

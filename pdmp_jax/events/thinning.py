@@ -49,6 +49,9 @@ class Thinning:
         carry = _Carry(gradient, gradient, Bound(zeros, zeros, zeros[0]), jnp.int32(0))
         return carry, tally._replace(gradients=tally.gradients + 1)
 
+    def renewed(self, carry: _Carry, particle: Particle, tally: Tally) -> tuple[_Carry, Tally]:
+        return self.turned(carry, particle, Turn()), tally
+
     def entered(self, carry: _Carry, particle: Particle, tally: Tally) -> tuple[_Carry, Tally]:
         if self._view.target.program.shared_gradient:
             return carry, tally

@@ -45,8 +45,11 @@ class Execution(NamedTuple):
 
 def run_block(
     how: Execution, plan: Plan, schedule: Schedule, seeds: Array, states: State
-) -> tuple[State, Trace]:
-    """Advance each chain. Rows of the trace beyond `schedule.num_steps` mean nothing."""
+) -> tuple[tuple[State, Trace], Array]:
+    """Advance each chain. Rows of the trace beyond `schedule.num_steps` mean nothing.
+
+    The second result is only for `fused`, which needs it computed.
+    """
     on_device = partial(_on_device, how)
     if how.mesh is not None:
         whole, split = PartitionSpec(), PartitionSpec(how.mesh.axis_names)
@@ -59,12 +62,14 @@ def run_block(
 
 def _on_device(
     how: Execution, plan: Plan, schedule: Schedule, seeds: Array, states: State
-) -> tuple[State, Trace]:
-    chain = partial(_one_chain, how)
+) -> tuple[tuple[State, Trace], Array]:
+    def chain(*args: Any) -> tuple[tuple[State, Trace], Array]:
+        one = partial(_one_chain, how)
+        return fused(one, *args) if how.fuse else (one(*args), jnp.float32(0))
+
     if how.vectorized:
         return jax.vmap(chain, (None, None, 0, 0))(plan, schedule, seeds, states)
     # On a CPU, chains taken in turn keep their branches and never wait for each other.
-    chain = partial(fused, chain) if how.fuse else chain
     return lax.map(lambda own: chain(plan, schedule, *own), (seeds, states))
 
 

@@ -18,10 +18,11 @@ def _follows_axes(target: Piecewise, facts: Survey) -> bool:
 
 
 def default_sampler(target: Piecewise, facts: Survey) -> Sampler:
-    """Zig-Zag where all follows the axes, Boomerang for one Gaussian, otherwise Bouncy Particle."""
+    """Zig-Zag where all follows the axes, Boomerang for a Gaussian or no surfaces, else BPS."""
     if _follows_axes(target, facts):
         return zig_zag()
-    return bouncy_particle() if facts.gaussian is None else boomerang()
+    smooth = not target.num_surfaces and wants_dense_basis(target, facts)
+    return boomerang() if smooth or facts.gaussian is not None else bouncy_particle()
 
 
 def wants_dense_basis(target: Piecewise, facts: Survey) -> bool:

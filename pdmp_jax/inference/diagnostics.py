@@ -61,7 +61,8 @@ def run_warnings(
 
 def _from_events(total: Any) -> list[str]:
     messages = []
-    if total.num_bound_violations:
+    # A smaller share is a bias far below any Monte Carlo error, and stays in `info`.
+    if total.num_bound_violations > 1e-3 * total.num_bounces:
         messages.append(
             f"A bounce rate was above its estimated bound {total.num_bound_violations} times in "
             f"{total.num_bounces} bounces. The bound was tightened each time, but the draws "

@@ -86,7 +86,7 @@ class Runner:
                 self._how._replace(capacity=total),
                 schedule._replace(num_steps=np.int32(total)),
             )
-            return self._trimmed(_plain_block(how, plan, whole, *padded((seeds, states), mesh)))
+            return self._trimmed(_plain_block(how, plan, whole, *padded((seeds, states), mesh))[0])
 
         plan, seeds = distributed(plan, mesh, split=False), padded(np.asarray(seeds), mesh)
         # One name holds the progress, so that Ctrl-C cannot part the states from their draws.
@@ -131,11 +131,11 @@ class Runner:
     def _dispatch(self, *args: Any) -> tuple[State, Trace]:
         if self._how.fuse:
             try:
-                return _fused_block(self._how, *args)
+                return _fused_block(self._how, *args)[0]
             except jax.errors.JaxRuntimeError:
                 # XLA declined the hint. An error with any other cause will come again below.
                 self._how = self._how._replace(fuse=False)
-        return _plain_block(self._how, *args)
+        return _plain_block(self._how, *args)[0]
 
     def _trimmed(self, tree: T) -> T:
         return jax.tree.map(lambda leaf: leaf[: self._num_chains], tree)

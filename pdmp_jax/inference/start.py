@@ -13,7 +13,6 @@ from pdmp_jax.loops import choose, entry, indices, keys_at
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.widths import widths
 from pdmp_jax.tracing.program import Region
-from pdmp_jax.tracing.walls import FREE
 
 _MOST_PROJECTIONS, _MOST_GUESSES = 200_000, 5_000
 _CLIMB_STEPS, _MOST_CLIMBS = 20, 50
@@ -21,11 +20,7 @@ _CLIMB_STEPS, _MOST_CLIMBS = 20, 50
 
 def _wall_margins(target: Piecewise, point: Array, region: Region, reverse: bool = False) -> Array:
     """Each surface's margin, signed so that a proved wall's is positive inside the support."""
-    allowed = tuple(
-        jnp.where(site.required == FREE, state, site.required == 1).astype(state.dtype)
-        for site, state in zip(target.sites, region, strict=True)
-    )
-    return jnp.concatenate(target.margins(point, allowed, reverse=reverse))
+    return jnp.concatenate(target.margins(point, target.allowed(region), reverse=reverse))
 
 
 def _is_inside(target: Piecewise, point: Array) -> tuple[Array, Region]:

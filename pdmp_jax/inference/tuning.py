@@ -17,7 +17,11 @@ from pdmp_jax.targets.piecewise import Piecewise
 
 # The step time aims at this decay of the slowest autocorrelation from one draw to the next.
 _DECAY = 1.2
-_STRIDES, _CHURNS = (0.5, 100.0), (0.25, 3.0)
+_STRIDES, _CHURNS = (0.5, 300.0), (0.25, 3.0)
+# Keeping a draw costs about as much as this many events, so shorter steps would be a waste.
+_FEWEST_EVENTS = 6
+# A Gaussian that walls squeeze into a shape this elongated is a poor guide to the motion.
+_MOST_ELONGATED = 15.0
 
 
 def event_budget(dimension: int) -> int:
@@ -32,7 +36,7 @@ class Tuning(NamedTuple):
         unit: The time in which a typical coordinate moves by its standard deviation.
         stride: The step time, in units.
         churn: The refreshment rate, relative to the sampler's default for one unit.
-        elongation: The draws' longest axis over their shortest, under a fixed Gaussian.
+        misfit: How badly a curved flow's reference fits. Above 1, straight paths would do better.
         swelling: For how many windows in a row the draws have outgrown the basis.
     """
 
@@ -41,7 +45,7 @@ class Tuning(NamedTuple):
     unit: Array
     stride: Array
     churn: Array
-    elongation: Array
+    misfit: Array
     swelling: Array
 
 
@@ -52,6 +56,7 @@ class Problem:
 
     matched: bool = field(metadata={"static": True})
     dense: bool = field(metadata={"static": True})
+    aligned: bool = field(metadata={"static": True})
     target: Piecewise
     sampler: Sampler
     step_time: Any
@@ -100,7 +105,9 @@ class Problem:
 def planned(problem: Problem, tuning: Tuning) -> tuple[Plan, Sampler, Array, Array]:
     """The plan for a tuning, its sampler, the step time for draws, and that for warm-up."""
     sampler, step_time, cell_time = problem.settled(tuning)
-    plan = make_plan(problem.target, sampler, problem.matched, cell_time, tabled=True)
+    plan = make_plan(
+        problem.target, sampler, problem.matched, cell_time, tabled=True, aligned=problem.aligned
+    )
     return plan, sampler, step_time, tuning.stride * tuning.unit
 
 
@@ -131,6 +138,10 @@ def adapted(problem: Problem, tuning: Tuning, trace: Trace) -> Tuning:
     offsets, center = window.centred(trace.points)
     with jax.default_matmul_precision("highest"):
         new, growth = _reshaped(problem, tuning._replace(center=center), window, offsets)
+    if not problem.matched:  # the Bouncy Particle would bounce at about this rate, once whitened
+        straight_rate = np.sqrt(offsets.shape[2] / (2 * np.pi))
+        bounce_rate = window.total(trace.info.num_bounces) / window.total(trace.elapsed)
+        new = new._replace(misfit=bounce_rate / float(straight_rate))
     stride, churn = _paced(tuning, window, trace, offsets, informative=growth < 3)
     new = new._replace(stride=stride, churn=churn, swelling=(tuning.swelling + 1) * (growth > 2))
     return jax.tree.map(
@@ -147,9 +158,9 @@ def _reshaped(
     flat, unit_time = z.reshape(-1, size), problem.sampler.unit_time(size)
     if problem.sampler.basis is not None:
         unit = unit_time * problem.limited(jnp.sqrt(jnp.sum(z**2) / (window.count * size)))
-        elongation = _elongation(flat) if problem.matched else tuning.elongation
+        misfit = _elongation(flat) / _MOST_ELONGATED if problem.matched else tuning.misfit
         unit = jnp.where(unit > 0, unit, tuning.unit)
-        return tuning._replace(unit=unit, elongation=elongation), unit / tuning.unit
+        return tuning._replace(unit=unit, misfit=misfit), unit / tuning.unit
     persistence = jnp.clip(jnp.mean(_autocorrelation(z, 1)), 0, 0.98)
     effective = window.count * (1 - persistence) / (1 + persistence)
     stretch = _stretch(flat, window.count, effective, dense=basis.ndim == 2)
@@ -169,10 +180,10 @@ def _paced(
     energy = _decay(window.centred(energies)[0], window.count)
     longer = jnp.clip(_DECAY / jnp.minimum(linear, energy), 0.7, 2.5)
     work = window.total(trace.info.num_events + trace.info.num_gradients // 2)
-    affordable = event_budget(offsets.shape[2]) / 3 * window.total(trace.elapsed) / work
-    stride = jnp.minimum(
-        tuning.stride * jnp.where(informative, longer, 1), affordable / tuning.unit
-    )
+    per_turn = window.total(trace.elapsed) / work / tuning.unit
+    stride = tuning.stride * jnp.where(informative, longer, 1)
+    stride = jnp.maximum(stride, jnp.minimum(_FEWEST_EVENTS * per_turn, 1.5 * tuning.stride))
+    stride = jnp.minimum(stride, event_budget(offsets.shape[2]) / 3 * per_turn)
     # Refreshment mixes the squares and the log density, and slows the coordinates.
     churn = tuning.churn * jnp.where(informative, jnp.clip(jnp.sqrt(linear / energy), 0.7, 1.4), 1)
     return jnp.clip(stride, *_STRIDES), jnp.clip(churn, *_CHURNS)
@@ -193,8 +204,11 @@ def _decay(centred: Array, count: Array) -> Array:
     """The rate, per draw, at which the slowest of some series forgets. At most 3."""
     chance = jnp.sqrt(2 * float(np.log(1 + centred.shape[-1])) / count)  # the largest of so many
     rates = [jnp.asarray(3.0, centred.dtype)]
-    for lag in (1, 2, 4):
-        excess = jnp.max(_autocorrelation(centred, lag)) - chance * (1 if lag == 1 else 1.5)
+    lasting = jnp.ones(centred.shape[-1], centred.dtype)
+    for lag in (1, 2, 3, 4):
+        # A correlation that has dipped and comes back is an orbit, not slowness.
+        lasting = jnp.minimum(lasting, _autocorrelation(centred, lag))
+        excess = jnp.max(lasting) - chance * (1 if lag == 1 else 1.5)
         rates.append(jnp.where(excess > 0.05, -jnp.log(excess) / lag, 3))
     return jnp.min(jnp.stack(rates))
 

@@ -15,7 +15,7 @@ from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
 from pdmp_jax.inference.runner import Runner
 from pdmp_jax.inference.start import all_inside, escapes, moved_inside, spread_out
 from pdmp_jax.inference.tuning import Problem, Tuning, adapted, event_budget, planned
-from pdmp_jax.loops import light_jit
+from pdmp_jax.loops import is_traced, light_jit
 from pdmp_jax.plan import with_reference
 from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
@@ -29,8 +29,6 @@ from pdmp_jax.targets.widths import widths
 from pdmp_jax.velocity import VelocityLaw
 
 _WINDOWS, _SHORTEST_WINDOW = 10, 20
-# A Gaussian that walls squeeze into a shape this elongated is a poor guide to the motion.
-_MOST_ELONGATED = 15.0
 
 
 class Keys(NamedTuple):
@@ -63,7 +61,11 @@ def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time:
     sampler = default_sampler(target, facts) if sampler is None else sampler
     require_fit(sampler, target.dimension, target.dtype)
     sampler, matched = with_reference(target, sampler, facts)
-    return Problem(matched, wants_dense_basis(target, facts), target, sampler, step_time, cell_time)
+    dense, aligned = (
+        wants_dense_basis(target, facts),
+        facts.aligned and not is_traced(target.consts),
+    )
+    return Problem(matched, dense, aligned, target, sampler, step_time, cell_time)
 
 
 def inside(runner: Runner, keys: Keys, target: Piecewise, points: Array) -> Array:
@@ -111,8 +113,13 @@ def warm_up(
     chains = Chains(problem, first_tuning(problem, starts, scales), states)
     chains = tuned(runner, keys, chains, num_warmup)
 
-    switch = may_switch and problem.matched and runner.eager and not runner.interrupted
-    if switch and chains.tuning.elongation > _MOST_ELONGATED:
+    switch = (
+        may_switch
+        and problem.sampler.dynamics.flow.curved
+        and runner.eager
+        and not runner.interrupted
+    )
+    if switch and chains.tuning.misfit > 1:
         problem = replace(problem, sampler=bouncy_particle(), matched=False)
         tuning = first_tuning(problem, starts, scales)
         runner.add_steps(num_warmup)

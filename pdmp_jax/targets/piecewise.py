@@ -107,6 +107,24 @@ class Piecewise:
         """For each surface, whether it is proved to be a wall."""
         return self.per_surface([site.required != FREE for site in self.sites])
 
+    @property
+    def fixed_walls(self) -> np.ndarray:
+        """The walls that need no look across. One that moves may vanish just where it is met."""
+        return self.walls & ~self.per_surface([site.dependent for site in self.sites])
+
+    def off_ties(self, point: Array, region: Region) -> Region:
+        """A region with room to move, for a start at a double root such as that of x² > 0."""
+        tied = [site.degree >= 2 and site.surfaces_each == 1 for site in self.sites]
+        if not any(tied):
+            return region
+        step = jnp.sqrt(jnp.finfo(self.dtype).eps) * (jnp.abs(point) + 1e-3)
+        nearby = self.locate(point + step * generic_vectors(1, self.dimension, self.dtype)[0])[1]
+        rows = zip(tied, self.sites, region, nearby, self.values(point, region), strict=True)
+        return tuple(
+            jnp.where((value == 0) & (site.required == FREE), near, state) if tie else state
+            for tie, site, state, near, value in rows
+        )
+
     def position(self, point: Array) -> Any:
         """The user's pytree at a point."""
         return self.layout.unflatten(self.chart.outward(point))
@@ -172,6 +190,13 @@ class Piecewise:
             size = reading.size + sum(jnp.abs(part.value) for part in (reading, first, second))
             errors.append(jnp.finfo(self.dtype).eps * jnp.where(jnp.isfinite(size), size, 0))
         return errors
+
+    def allowed(self, region: Region) -> Region:
+        """A region, put on the right side of every wall that tracing proved."""
+        return tuple(
+            jnp.where(site.required == FREE, state, site.required == 1).astype(state.dtype)
+            for site, state in zip(self.sites, region, strict=True)
+        )
 
     def forbidden(self, region: Region) -> Array:
         """Whether a region lies beyond a wall that tracing proved."""

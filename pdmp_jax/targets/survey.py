@@ -48,11 +48,16 @@ def survey(target: Piecewise) -> Survey:
     target = replace(target, consts=consts, chart=Chart(), lipschitz=None)
     with jax.core.eval_context():
         separable, aligned = map(bool, _sparsity(target))
-        small = separable or target.dimension <= _LARGEST_DENSE_GAUSSIAN
-        if not (known and small and target.quadratic and target.program.shared_gradient):
+        if not (known and target.quadratic and target.program.shared_gradient):
             return Survey(separable, aligned, None)
-        gradient, hessian = (np.asarray(part, float) for part in _quadratic(target, separable))
-    return Survey(separable, aligned, _as_gaussian(gradient, -hessian, target.dtype))
+        # The guard against dead NaN can hide a dependence, so a diagonal is confirmed by value.
+        gradient, hessian, diagonal = _quadratic(target, False)
+        separable = bool(diagonal)
+        if not separable and target.dimension > _LARGEST_DENSE_GAUSSIAN:
+            return Survey(separable, aligned, None)
+        hessian = hessian if separable else _quadratic(target, True)[1]
+    gaussian = _as_gaussian(np.asarray(gradient, float), -np.asarray(hessian, float), target.dtype)
+    return Survey(separable, aligned, gaussian)
 
 
 def _stand_in(const: Any) -> Any:
@@ -62,16 +67,17 @@ def _stand_in(const: Any) -> Any:
     return np.ones(const.shape, const.dtype)
 
 
+def _halves(size: int) -> np.ndarray:
+    """Masks for each bit of an index, then their complements. Some mask parts any two indices."""
+    bits = (np.arange(size) >> np.arange(max(size - 1, 1).bit_length())[:, None]) & 1 == 1
+    return np.concatenate([bits, ~bits])
+
+
 @light_jit
 def _sparsity(target: Piecewise) -> tuple[Array, Array]:
-    """NaN reaches all that depends on it and never cancels, so it traces the structure.
-
-    Two coordinates differ in some bit of their index. Poisoning each half of each bit in turn
-    therefore shows any output that depends on two.
-    """
+    """NaN reaches all that depends on it and never cancels, so it traces the structure."""
     size = target.dimension
-    bits = (np.arange(size) >> np.arange(max(size - 1, 1).bit_length())[:, None]) & 1 == 1
-    halves = np.concatenate([bits, ~bits, np.zeros((1, size), bool)])
+    halves = np.concatenate([_halves(size), np.zeros((1, size), bool)])
     point = jnp.abs(jnp.asarray(generic_vectors(1, size, target.dtype)[0]))
     region = target.locate(point)[1]
 
@@ -81,17 +87,22 @@ def _sparsity(target: Piecewise) -> tuple[Array, Array]:
         return jnp.isnan(target.gradient(x, region)), jnp.isnan(margins)
 
     gradients, margins = (found[:-1] & ~found[-1] for found in lax.map(poisoned, halves))
-    return ~jnp.any(gradients & ~halves[:-1]), ~jnp.any(margins[: len(bits)] & margins[len(bits) :])
+    ones, zeros = jnp.split(margins, 2)
+    return ~jnp.any(gradients & ~halves[:-1]), ~jnp.any(ones & zeros)
 
 
 @jax.jit(static_argnums=1)
-def _quadratic(target: Piecewise, diagonal: bool) -> tuple[Array, Array]:
+def _quadratic(target: Piecewise, dense: bool) -> tuple[Array, Array, Array]:
+    """The gradient at zero, the Hessian or its row sums, and whether the Hessian is diagonal."""
     zero, region = any_region(target)
     with jax.default_matmul_precision("highest"):
         gradient, hessian = jax.linearize(lambda x: target.gradient(x, region), zero)
-        if diagonal:
-            return gradient, hessian(jnp.ones_like(zero))
-        return gradient, jax.vmap(hessian)(jnp.eye(zero.size, dtype=zero.dtype))
+        halves = _halves(zero.size)
+        weights = halves * generic_vectors(1, zero.size, zero.dtype)
+        diagonal = ~jnp.any((jax.vmap(hessian)(weights) != 0) & ~halves)
+        if dense:
+            return gradient, jax.vmap(hessian)(jnp.eye(zero.size, dtype=zero.dtype)), diagonal
+        return gradient, hessian(jnp.ones_like(zero)), diagonal
 
 
 def _as_gaussian(

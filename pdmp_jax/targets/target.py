@@ -70,7 +70,7 @@ class Target:
             return [value, _flat_gradient(self.grad_fn(position, sides), layout)]
 
         point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        program, consts = trace(function, point, plain=False, owner=self.logdensity_fn)
+        program, consts = trace(function, point, plain=False)
         return Piecewise(program, layout, layout.size, consts, Chart(), self.lipschitz)
 
     def _side(self, value: Any) -> Array:
@@ -114,7 +114,7 @@ def trace_plain(
         return [chart.restricted(point, value)]
 
     point = jax.ShapeDtypeStruct((dimension or layout.size,), layout.dtype)
-    program, consts = trace(function, point, plain=True, owner=logdensity_fn)
+    program, consts = trace(function, point, plain=True)
     return Piecewise(program, layout, point.size, consts, chart)
 
 

@@ -117,7 +117,7 @@ def _in_library(file: str) -> bool:
     return rest.startswith(_LIBRARIES) if installed else file.startswith(_STANDARD_FOLDER)
 
 
-def fingerprint(graph: Graph) -> Hashable:
+def fingerprint(graph: Graph, rules: bool = True) -> Hashable:
     """A value that is equal for graphs that compute the same thing from the same lines."""
     numbers: dict[Var, int] = {}
 
@@ -131,23 +131,39 @@ def fingerprint(graph: Graph) -> Hashable:
         (
             (node.name, node.source, node.smooth),
             tuple(map(name, node.inputs + node.outputs)),
-            # A derivative rule is a new thunk in each trace; `has_own_rule` covers those.
-            None if node.name in CUSTOM_DERIVATIVES else _comparable(node.params),
-            tuple(map(fingerprint, node.bodies)),
+            (rules and _derivative_rule(node))
+            if node.name in CUSTOM_DERIVATIVES
+            else _comparable(node.params),
+            tuple(fingerprint(body, rules) for body in node.bodies),
         )
         for node in graph.nodes
     )
     return inputs, nodes, tuple(map(name, graph.outputs))
 
 
-def has_own_rule(graph: Graph) -> bool:
-    """Whether the graph may hold a user's derivative rule, which no fingerprint can see."""
-    return any(
-        node.name in CUSTOM_DERIVATIVES
-        and not node.smooth
-        and not all(inner.smooth for inner in node.bodies[0].nodes)
-        for node in graph.walk()
-    )
+def _derivative_rule(node: Node) -> Hashable:
+    """What a custom rule computes. It is a new thunk in each trace, and may close over arrays."""
+    if node.smooth or all(inner.smooth for inner in node.bodies[0].nodes):
+        return None
+    fixed = node.params["num_consts"]
+    varying = [i for i, var in enumerate(node.inputs) if i >= fixed and var.continuous]
+
+    def pulled_back(*args: Any) -> Any:
+        def outputs(*free: Any) -> list[Any]:
+            inputs = {**dict(enumerate(args)), **dict(zip(varying, free, strict=True))}
+            results = zip(node.bind(*inputs.values()), node.outputs, strict=True)
+            return [result for result, var in results if var.continuous]
+
+        results, pull = jax.vjp(outputs, *(args[i] for i in varying))
+        return pull(results)
+
+    try:
+        graph, consts = capture(
+            pulled_back, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in node.inputs)
+        )
+        return fingerprint(graph, rules=False), _comparable(consts)
+    except Exception:  # a rule that cannot be read is never taken for another; it may be unused
+        return object()
 
 
 def _comparable(value: Any) -> Hashable:

@@ -147,7 +147,12 @@ class Comparisons:
         if not moves and not test.bound_moves:
             return test.plainly(value)
         if _known(test.bound) and not np.isfinite(test.bound):
-            return test.plainly(np.float32(0))
+            # There is no surface, but the value may be that same infinity throughout a region.
+            usually, at_bound = test.plainly(np.float32(0)), test.plainly(test.bound)
+            if usually == at_bound:
+                return usually
+            equal = site("equal", value, test.bound, test.origin.name, test.origin.source)
+            return equal if at_bound else ~equal
         left, right = (value, test.bound) if test.above else (test.bound, value)
         return site(">" if test.strict else ">=", left, right, test.origin.name, test.origin.source)
 

@@ -2,14 +2,16 @@
 
 XLA does this by itself only for loops below a size that depends on the release. A larger loop is
 run one operation at a time, which makes an event five times dearer. The request is a hint that XLA
-does not document, so it is made only for operations known to work, and callers keep a fallback.
+does not document, so it is made only for releases and operations known to work.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
@@ -29,15 +31,31 @@ _FUSIBLE = (
         "random_bits random_split random_fold_in random_wrap random_unwrap dot_general"
     )
 )
+_TESTED = jax.__version_info__ < (0, 13)
 _LARGEST = 1 << 22  # beyond this, XLA's own kernels and threads are worth more
 
 
-def fused(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, marked for fusion if it holds nothing that would prevent it."""
-    jitted = jax.jit(function)
-    if not _fusible(jitted.trace(*args).jaxpr):
-        return jitted(*args)
-    return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+def fused(function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
+    """`function(*args)`, marked for fusion if nothing prevents it, and a number to be kept.
+
+    XLA aborts the process on a fused call with an argument that optimisation has left unused. The
+    number depends on every argument, so the caller must make it an output of the whole program.
+    """
+    leaves = jax.tree.leaves(args)
+    readable = all(
+        leaf.size and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves
+    )
+
+    @jax.jit
+    def call(*args: Any) -> tuple[Any, Array]:
+        firsts = [
+            leaf.ravel()[0].real.astype(jnp.float32) for leaf in jax.tree.leaves(args) if readable
+        ]
+        return function(*args), sum(firsts, jnp.float32(0))
+
+    if not (_TESTED and readable and _fusible(call.trace(*args).jaxpr)):
+        return call(*args)
+    return set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
 
 
 def _fusible(jaxpr: Any) -> bool:

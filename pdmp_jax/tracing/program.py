@@ -13,7 +13,7 @@ from jax import Array
 
 from pdmp_jax.loops import is_traced, without_gradient
 from pdmp_jax.tracing import dead, walls
-from pdmp_jax.tracing.capture import capture, fingerprint, has_own_rule
+from pdmp_jax.tracing.capture import capture, fingerprint
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
 from pdmp_jax.tracing.hoist import hoisted
@@ -70,28 +70,16 @@ class _Traced:
 
 
 def trace(
-    function: Callable[[Array], Sequence[Array]], point: Any, *, plain: bool, owner: Any
+    function: Callable[[Array], Sequence[Array]], point: Any, *, plain: bool
 ) -> tuple["Program", list[Any]]:
     """The program of `function`, and the arrays that it closes over.
 
     `function` returns the log density, then perhaps its gradient. A `plain` one is searched for
-    branches; any other has placed its own sites. `owner` is the user's function.
+    branches; any other has placed its own sites.
     """
     graph, consts = capture(function, point)
-    key = fingerprint(graph), _Identity(owner) if has_own_rule(graph) else None
-    program = _analysed(_Traced(key, plain, graph))
+    program = _analysed(_Traced(fingerprint(graph), plain, graph))
     return program, program.prepared(consts)
-
-
-@dataclass(frozen=True, eq=False)
-class _Identity:
-    value: Any
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
 
 
 @lru_cache(maxsize=128)
@@ -253,7 +241,7 @@ def _run_held(
         if node.name == "site":
             kind, (left, right) = node.params["kind"], map(jnp.asarray, inputs)
             value = left - right
-            if kind == "equal":  # where ∞ − ∞ must not be NaN
+            if kind == "equal" or kind == ">=":  # where ∞ − ∞ must not be NaN
                 value = jnp.where(jnp.isinf(left) & (left == right), 0, value)
             state = state_of(kind, value) if region is None else region[len(found)]
             found.append((state, Reading(value, jnp.minimum(jnp.abs(left), jnp.abs(right)))))
