@@ -128,8 +128,8 @@ def scaling() -> list[str]:
     cases = [(50, 200, 4), (500, 200, 4), (50, 2000, 4), (50, 20_000, 4), (50, 200, 40)]
     found = [in_new_process(_scaled, case) for case in cases]
     rows = [
-        f"| {' | '.join(f'{n:,}' for n in case)} | {t:,.0f} | {t / found[0][0]:.1f} | {memory:.0f} |"
-        for case, (t, memory) in zip(cases, found, strict=True)
+        "| {:,} | {:,} | {:,} | {:,.0f} | {:.1f} | {:.0f} |".format(*case, t, t / found[0][0], peak)
+        for case, (t, peak) in zip(cases, found, strict=True)
     ]
     header = "| Dimension | Surfaces | Chains | ns an event | ÷ first row | Peak MB |"
     return [header, "|--:|--:|--:|--:|--:|--:|", *rows]

@@ -78,8 +78,8 @@ def advance(
         flight, elapsed = loop.run(state._replace(status=status), duration, max_events, leg_length)
         (z, velocity, region), tally, counts = flight.particle, flight.tally, flight.counts
         point, status = loop.view.point(z), flight.status
-        logdensity = plan.target.logdensity(point, region)
-        if single_event:  # on a surface, rounding may put the point where its region has no value
+        logdensity = loop.view.logdensity(z, velocity, region)
+        if single_event:  # on a wall, the density may be zero or infinite
             logdensity = jnp.where(counts.hits > 0, state.logdensity, logdensity)
         state = state._replace(
             point=point,

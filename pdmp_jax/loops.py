@@ -82,15 +82,23 @@ def entry(values: Array | np.ndarray, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
+def as_key(words: Array) -> Array:
+    """The `fast_key` that two 32-bit words stand for."""
+    # On a CPU the default Threefry is a loop, and dear for one number. But JAX 0.10 cannot
+    # compile Philox into any program that spans devices, be it the user's.
+    spans = jax.__version_info__ < (0, 12) and jax.device_count() > 1
+    return jax.random.wrap_key_data(words, impl="threefry2x32" if spans else "philox4x32")
+
+
 def fast_key(rng_key: PRNGKey) -> Array:
-    """Derive a Philox key. On a CPU the default Threefry is a loop, and dear for one number."""
-    return jax.random.wrap_key_data(jax.random.bits(rng_key, (2,), jnp.uint32), impl="philox4x32")
+    """Derive a key of the generator that the engine uses."""
+    return as_key(jax.random.bits(rng_key, (2,), jnp.uint32))
 
 
 def keys_at(rng_key: PRNGKey, counter: Any, count: int) -> list[Array]:
     """Up to four keys, numbered by a counter, from a `fast_key`.
 
-    Philox is built to give independent streams for keys that differ at all, so adding to the key
+    Philox and Threefry give independent streams for keys that differ at all, so adding to the key
     does the work of `fold_in`, at a fraction of the time and of the code to compile.
     """
     return [_offset(rng_key, np.uint32(slot), counter) for slot in range(count)]
@@ -104,7 +112,7 @@ def step_key(rng_key: PRNGKey, number: Any) -> Array:
 def _offset(rng_key: PRNGKey, first: Any, second: Any) -> Array:
     first, second = (jnp.asarray(word).astype(jnp.uint32) for word in (first, second))
     offset = jnp.where(np.array([True, False]), first, second)
-    return jax.random.wrap_key_data(jax.random.key_data(rng_key) + offset, impl="philox4x32")
+    return as_key(jax.random.key_data(rng_key) + offset)
 
 
 def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:

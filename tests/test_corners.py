@@ -62,6 +62,15 @@ def test_small_jumps_on_a_large_log_density_add_up():
     assert_mean(steps, heights @ np.arange(100) / heights.sum())
 
 
+@pytest.mark.parametrize("speed", [1.0, -1.0], ids=["just crossed", "about to hit"])
+def test_a_step_that_ends_past_a_cusp_by_rounding_goes_on(speed):
+    algorithm = pdmp.build(lambda x: -(jnp.abs(x) ** 1.5), pdmp.zig_zag(), step_time=1e-9)
+    state = algorithm.init(1.0, KEY)._replace(position=-6e-8, velocity=jnp.array([speed]))
+    state, _ = algorithm.step(KEY, state)
+    assert state.status == 0
+    assert abs(state.logdensity) < 1e-6
+
+
 ROWS = np.random.default_rng(0).standard_normal((1000, 5))
 
 

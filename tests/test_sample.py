@@ -131,7 +131,12 @@ def test_warnings(result):
     assert "sample size is only" in warnings(draws={"x": jnp.repeat(x[:, :40], 25, 1), "y": y})
     assert "too coarse for x" in warnings(draws={"x": x + 1e6, "y": y})
     assert "too coarse for the log density" in warnings(logdensity=result.logdensity - 1e6)
-    assert "estimated bound" in warnings(info=result.info._replace(num_bound_violations=x > 3))
+    bounces = result.info.num_bounces
+    often = result.info._replace(num_bound_violations=bounces * (jnp.arange(1000) < 10))
+    assert "estimated bound" in warnings(info=often)
+    once = result.info._replace(num_bound_violations=(0 * bounces).at[0, 0].set(1))
+    assert warnings(info=once) == ""
+    assert "Bound violations: 1 in" in str(dataclasses.replace(result, info=once).summary())
 
 
 def test_violations_are_counted_and_tighten_the_bound():

@@ -115,7 +115,7 @@ def jump_meter(view: View) -> Callable[[Particle, Region, Array], Array]:
         # Rounding may put the point where one side is NaN, as sqrt is; then step off a little.
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             tries = carry[1]
-            step = 4 * tries**3 * view.resolution(particle.z, normal) * normal
+            step = 4 * tries**3 * view.resolution(particle.z, normal, tries > 1) * normal
             ahead = target.logdensity(view.point(particle.z + step), beyond)
             behind = target.logdensity(view.point(particle.z - step), particle.region)
             return difference(ahead, behind), tries + 1

@@ -20,7 +20,7 @@ _SAG, _RISE, _FLOOR = 2.0, 0.15, 0.02
 # aims at the first figure, and is thrown away above the second.
 _AIM, _MOST = 0.5, 1.0
 _MOST_CAUTION = 32.0
-_MOST_SKIPS = 8
+_MOST_SKIPS = 10
 
 
 class _Carry(NamedTuple):
@@ -72,7 +72,8 @@ class Thinning:
     def _cell(
         self, carry: _Carry, particle: Particle, limit: Array, tally: Tally
     ) -> tuple[_Carry, Tally]:
-        shortest = 4 * self._view.resolution(particle.z, particle.velocity) * 2**carry.skips
+        resolution = self._view.resolution(particle.z, particle.velocity, carry.skips > 2)
+        shortest = 4 * resolution * 2**carry.skips
         first = self._rates(particle.velocity, carry.gradient)
         # On a surface the gradient may be infinite, as that of sqrt|x| is. Step clear of it.
         cell = jnp.where(jnp.all(jnp.isfinite(first)), jnp.maximum(tally.cell, shortest), shortest)
@@ -89,7 +90,7 @@ class Thinning:
         growth = jnp.clip(jnp.sqrt(_AIM / waste), 0.2, 2)
         growth = jnp.where(jnp.isfinite(waste), growth, 0.6)
         following = jnp.where(growth < 1, width * growth, jnp.maximum(width * growth, tally.cell))
-        intercept = first + margin + _FLOOR / (width * first.size)
+        intercept = first + margin + _FLOOR / (jnp.maximum(width, shortest) * first.size)
         bound = choose(
             usable,
             Bound(intercept, (last - first) / width, width),

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from pdmp_jax.engine import advance
-from pdmp_jax.loops import step_key
+from pdmp_jax.loops import as_key, step_key
 from pdmp_jax.plan import Plan
 from pdmp_jax.state import Info, State
 from pdmp_jax.tracing.fusion import fused
@@ -76,7 +76,7 @@ def _on_device(
 def _one_chain(
     how: Execution, plan: Plan, schedule: Schedule, seed: Array, state: State
 ) -> tuple[State, Trace]:
-    key = jax.random.wrap_key_data(seed, impl="philox4x32")
+    key = as_key(seed)
     # Carried products drift as a leg's length to the power 1.5, which only float64 can afford.
     long_legs = not how.vectorized and state.point.dtype == jnp.float64
 

@@ -45,13 +45,16 @@ def failure_message(target: Piecewise, status: Any, points: Any) -> str:
     return "\n".join(lines)
 
 
+def totals(info: Info) -> Info:
+    """Each count, summed over chains and draws without overflow."""
+    return Info._make(int(np.sum(np.asarray(count), dtype=np.int64)) for count in info)
+
+
 def run_warnings(
     names: list[str], flat: np.ndarray, logdensity: np.ndarray, info: Info
 ) -> list[str]:
     """Warnings for draws of shape (chain, draw, coordinate)."""
-    messages = _from_events(
-        Info._make(int(np.sum(np.asarray(count), dtype=np.int64)) for count in info)
-    )
+    messages = _from_events(totals(info))
     whole = np.isfinite(logdensity).all(axis=1)
     if whole.any() and flat.shape[1] >= FEWEST_DRAWS:
         flat, logdensity = flat[whole], logdensity[whole]
@@ -59,9 +62,9 @@ def run_warnings(
     return messages
 
 
-def _from_events(total: Any) -> list[str]:
+def _from_events(total: Info) -> list[str]:
     messages = []
-    # A smaller share is a bias far below any Monte Carlo error, and stays in `info`.
+    # A smaller share is a bias far below any Monte Carlo error, and is left to the summary.
     if total.num_bound_violations > 1e-3 * total.num_bounces:
         messages.append(
             f"A bounce rate was above its estimated bound {total.num_bound_violations} times in "
@@ -69,7 +72,7 @@ def _from_events(total: Any) -> list[str]:
             "carry a bias of about that share. Shorten `cell_time`, or give a `lipschitz` bound."
         )
     hits, crossings = total.num_jump_hits, total.num_jump_crossings
-    if hits >= 20 and crossings < min(0.02 * hits, 100):
+    if hits >= 20 and crossings < min(0.02 * int(hits), 100):
         messages.append(
             f"Boundaries were hit {hits} times and crossed only {crossings} times, so the weight "
             "of the regions beyond is barely known. If they hold mass, run much longer, or "

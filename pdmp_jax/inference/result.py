@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pdmp_jax.inference.diagnostics import run_warnings, statistic
+from pdmp_jax.inference.diagnostics import run_warnings, statistic, totals
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.state import Info
 from pdmp_jax.status import Status
@@ -27,9 +27,9 @@ class Summary(Mapping[str, np.ndarray]):
     """
 
     def __init__(
-        self, names: list[str], columns: dict[str, np.ndarray], warnings: list[str]
+        self, names: list[str], columns: dict[str, np.ndarray], warnings: list[str], total: Info
     ) -> None:
-        self.names, self._columns, self.warnings = names, columns, warnings
+        self.names, self._columns, self.warnings, self._total = names, columns, warnings, total
 
     def __getitem__(self, column: str) -> np.ndarray:
         return self._columns[column]
@@ -58,6 +58,8 @@ class Summary(Mapping[str, np.ndarray]):
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in rows
         ]
+        if violations := self._total.num_bound_violations:
+            lines.append(f"Bound violations: {violations} in {self._total.num_bounces} bounces")
         return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
 
 
@@ -127,7 +129,7 @@ class Result:
             "ess_tail": statistic("ess", series, method="tail", prob=(0.05, 0.95)),
             "r_hat": statistic("rhat", series),
         }
-        return Summary(names, columns, self.warnings())
+        return Summary(names, columns, self.warnings(), totals(self.info))
 
     def to_arviz(self) -> Any:
         """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x, named from the pytree."""

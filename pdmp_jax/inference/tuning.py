@@ -115,17 +115,17 @@ class _Window(NamedTuple):
     """Which chains of a window are whole, and how many draws they hold."""
 
     alive: Array
-    count: Array
+    size: Array
 
     def centred(self, values: Array) -> tuple[Array, Array]:
         # Less a typical value first, so that a constant comes out as exactly zero.
         anchor, alive = values[jnp.argmax(self.alive), 0], self.alive[:, None, None]
         values = jnp.where(alive, values - anchor, 0)
-        mean = values.sum((0, 1)) / self.count
+        mean = values.sum((0, 1)) / self.size
         return jnp.where(alive, values - mean, 0), anchor + mean
 
     def total(self, values: Array) -> Array:
-        return jnp.sum(jnp.where(self.alive[:, None], values, 0).astype(self.count.dtype))
+        return jnp.sum(jnp.where(self.alive[:, None], values, 0).astype(self.size.dtype))
 
 
 @light_jit
@@ -157,13 +157,13 @@ def _reshaped(
     z = _whitened(offsets, basis)
     flat, unit_time = z.reshape(-1, size), problem.sampler.unit_time(size)
     if problem.sampler.basis is not None:
-        unit = unit_time * problem.limited(jnp.sqrt(jnp.sum(z**2) / (window.count * size)))
+        unit = unit_time * problem.limited(jnp.sqrt(jnp.sum(z**2) / (window.size * size)))
         misfit = _elongation(flat) / _MOST_ELONGATED if problem.matched else tuning.misfit
         unit = jnp.where(unit > 0, unit, tuning.unit)
         return tuning._replace(unit=unit, misfit=misfit), unit / tuning.unit
     persistence = jnp.clip(jnp.mean(_autocorrelation(z, 1)), 0, 0.98)
-    effective = window.count * (1 - persistence) / (1 + persistence)
-    stretch = _stretch(flat, window.count, effective, dense=basis.ndim == 2)
+    effective = window.size * (1 - persistence) / (1 + persistence)
+    stretch = _stretch(flat, window.size, effective, dense=basis.ndim == 2)
     stretched = basis * stretch if basis.ndim == 1 else basis @ stretch
     basis = jnp.where(is_regular(stretched, slack=10), stretched, basis)
     growth = jnp.max(row_lengths(stretch))
@@ -176,8 +176,8 @@ def _paced(
     """The stride and the churn. Under a basis that was far too small, draws say little of them."""
     standard = offsets / jnp.max(jnp.abs(offsets), axis=(0, 1))
     energies = jnp.concatenate([standard**2, trace.logdensity[..., None]], axis=-1)
-    linear = _decay(standard, window.count)
-    energy = _decay(window.centred(energies)[0], window.count)
+    linear = _decay(standard, window.size)
+    energy = _decay(window.centred(energies)[0], window.size)
     longer = jnp.clip(_DECAY / jnp.minimum(linear, energy), 0.7, 2.5)
     work = window.total(trace.info.num_events + trace.info.num_gradients // 2)
     per_turn = window.total(trace.elapsed) / work / tuning.unit

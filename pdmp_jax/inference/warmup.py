@@ -15,7 +15,7 @@ from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
 from pdmp_jax.inference.runner import Runner
 from pdmp_jax.inference.start import all_inside, escapes, moved_inside, spread_out
 from pdmp_jax.inference.tuning import Problem, Tuning, adapted, event_budget, planned
-from pdmp_jax.loops import is_traced, light_jit
+from pdmp_jax.loops import as_key, is_traced, light_jit
 from pdmp_jax.plan import with_reference
 from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
@@ -52,7 +52,7 @@ class Chains(NamedTuple):
 def chain_keys(rng_key: PRNGKey, num_chains: int) -> Keys:
     """The keys of a run."""
     *words, steps = jax.random.bits(rng_key, (4, num_chains, 2), jnp.uint32)
-    return Keys._make([*(jax.random.wrap_key_data(w, impl="philox4x32") for w in words), steps])
+    return Keys._make([*map(as_key, words), steps])
 
 
 def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time: Any) -> Problem:

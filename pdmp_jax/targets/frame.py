@@ -1,11 +1,13 @@
 """A target as the sampler sees it: in its basis, and near the start of a step."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from pdmp_jax.loops import entry
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing.program import Region
 
@@ -87,9 +89,29 @@ class View:
     def gradient(self, z: Array, region: Region) -> Array:
         return self.pull(self.target.gradient(self.point(z), region))
 
-    def resolution(self, z: Array, velocity: Array) -> Array:
-        """About the shortest time in which the point changes by more than rounding."""
-        size = self.terms(z) / self.frame.scales + jnp.abs(z)
+    def logdensity(self, z: Array, velocity: Array, region: Region) -> Array:
+        """The log density at a point of the path.
+
+        Rounding may put the point a hair past a surface, where its region has no value, as
+        sqrt x has none below zero. It is then read a hair further on, or a hair back.
+        """
+        if self.target.quadratic or not self.target.num_surfaces:
+            return self.target.logdensity(self.point(z), region)
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            way = entry(np.array([0, 32, -32], z.dtype), carry[1])
+            there = z + jnp.where(way == 0, 0, way * self.resolution(z, velocity, True)) * velocity
+            return self.target.logdensity(self.point(there), region), carry[1] + 1
+
+        start = jnp.full((), jnp.nan, z.dtype), jnp.int32(0)
+        return lax.while_loop(lambda c: jnp.isnan(c[0]) & (c[1] < 3), attempt, start)[0]
+
+    def resolution(self, z: Array, velocity: Array, coarse: Any = False) -> Array:
+        """About the shortest time in which the point changes by more than rounding.
+
+        A point near zero may still carry the rounding of a long flight. `coarse` allows for that.
+        """
+        size = self.terms(z) / self.frame.scales + jnp.abs(z) + coarse
         speed = jnp.abs(self.push(velocity)) / self.frame.scales
         eps = jnp.finfo(z.dtype).eps
         return eps * ((size @ speed) / (speed @ speed) + eps)
