@@ -19,15 +19,11 @@ def main(arguments: list[str] | None = None) -> float:
     print(f"{'':7}{'mean':>10}{'exact':>10}{'mcse':>8}{'sd':>8}{'exact':>8}{'ess':>7}")
     for row, name in enumerate(summary.names):
         mean, error, sd, ess = (summary[c][row] for c in ("mean", "mcse_mean", "sd", "ess_bulk"))
-        print(
-            f"{name:7}{mean:10.3f}{exact[name][0]:10.3f}{error:8.3f}{sd:8.3f}{exact[name][1]:8.3f}{ess:7.0f}"
-        )
-        errors.append(abs(mean - exact[name][0]) / error)
-    tau = np.ravel(result.draws["tau"])
-    drawn, true = (
-        np.quantile(tau, [0.025, 0.975]),
-        np.interp([0.025, 0.975], mass.cumsum() - mass / 2, nodes),
-    )
+        true_mean, true_sd = exact[name]
+        print(f"{name:7}{mean:10.3f}{true_mean:10.3f}{error:8.3f}{sd:8.3f}{true_sd:8.3f}{ess:7.0f}")
+        errors.append(abs(mean - true_mean) / error)
+    tau, below = np.ravel(result.draws["tau"]), mass.cumsum() - mass / 2
+    drawn, true = np.quantile(tau, [0.025, 0.975]), np.interp([0.025, 0.975], below, nodes)
     print("95% interval for tau: [{:.2f}, {:.2f}], exact [{:.2f}, {:.2f}]".format(*drawn, *true))
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
@@ -37,7 +33,7 @@ def main(arguments: list[str] | None = None) -> float:
     left.legend()
     edges = np.arange(1884, 1900.1, 0.25)
     right.hist(tau, edges, density=True, alpha=0.5, label="draws")
-    cumulative = np.interp(edges, nodes, mass.cumsum() - mass / 2)
+    cumulative = np.interp(edges, nodes, below)
     right.stairs(np.diff(cumulative) / 0.25, edges, color="k", label="exact")
     right.set(xlabel="year of the change", ylabel="posterior density")
     right.legend()

@@ -61,10 +61,8 @@ def random_walk(key: jax.Array, logdensity, start: jax.Array, scale: float) -> n
         carry = jax.lax.scan(step, carry, jax.random.split(key, 100))[0]
         return carry, carry[0]
 
-    starts = jnp.tile(start, (8, 1))
-    draws = jax.lax.scan(keep, (starts, jax.vmap(logdensity)(starts)), jax.random.split(key, 1200))[
-        1
-    ]
+    starts, keys = jnp.tile(start, (8, 1)), jax.random.split(key, 1200)
+    draws = jax.lax.scan(keep, (starts, jax.vmap(logdensity)(starts)), keys)[1]
     return np.asarray(draws[200:]).swapaxes(0, 1)
 
 

@@ -60,17 +60,9 @@ def main(arguments: list[str] | None = None) -> tuple[float, float]:
         print(f"  largest gap to hopsy's means and variances: {gaps[-1]:.1f} standard errors")
         for ax, name in zip(row, SHOWN, strict=True):
             flux = names.index(name)
-            edges = ax.hist(ours[..., flux].ravel(), 40, density=True, alpha=0.5, label="pdmp_jax")[
-                1
-            ]
-            ax.hist(
-                theirs[..., flux].ravel(),
-                edges,
-                density=True,
-                histtype="step",
-                color="k",
-                label="hopsy",
-            )
+            own, peer = ours[..., flux].ravel(), theirs[..., flux].ravel()
+            edges = ax.hist(own, 40, density=True, alpha=0.5, label="pdmp_jax")[1]
+            ax.hist(peer, edges, density=True, histtype="step", color="k", label="hopsy")
             ax.set(xlabel=name, yticks=[])
         row[0].set_ylabel(f"growth ≥ {share:.0%} of optimum")
     axes[0, 0].legend()

@@ -82,10 +82,8 @@ class Runner:
         """Take `schedule.num_steps` steps, a Python integer, or fewer if interrupted."""
         total, mesh = schedule.num_steps, self._how.mesh
         if not self.eager:
-            how, whole = (
-                self._how._replace(capacity=total),
-                schedule._replace(num_steps=np.int32(total)),
-            )
+            how = self._how._replace(capacity=total)
+            whole = schedule._replace(num_steps=np.int32(total))
             return self._trimmed(_plain_block(how, plan, whole, *padded((seeds, states), mesh))[0])
 
         plan, seeds = distributed(plan, mesh, split=False), padded(np.asarray(seeds), mesh)
@@ -94,18 +92,16 @@ class Runner:
         while not progress[1] or progress[2] < total and not self.interrupted:
             try:
                 states, traces, done = progress
-                steps = (
-                    0 if self.interrupted else min(self._block, self._how.capacity, total - done)
-                )
+                left = 0 if self.interrupted else total - done
+                steps = min(self._block, self._how.capacity, left)
                 part = schedule._replace(
                     first=schedule.first + np.int32(done), num_steps=np.int32(steps)
                 )
                 states, trace = self._timed_block(plan, part, seeds, padded(states, mesh))
                 progress = states, [*traces, trace], done + steps
                 if self._bar is not None:
-                    self._bar.set_description(
-                        "warm-up" if schedule.forgiving else "sampling", False
-                    )
+                    stage = "warm-up" if schedule.forgiving else "sampling"
+                    self._bar.set_description(stage, refresh=False)
                     self._bar.update(steps)
             except KeyboardInterrupt:
                 if self.interrupted:

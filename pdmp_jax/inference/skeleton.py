@@ -11,7 +11,7 @@ from chex import PRNGKey
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from pdmp_jax.engine import MAX_EVENTS, advance
+from pdmp_jax.engine import advance
 from pdmp_jax.inference.diagnostics import failure_message
 from pdmp_jax.loops import fast_key, is_traced, step_key, without_gradient
 from pdmp_jax.plan import Plan, make_plan, with_reference
@@ -64,12 +64,8 @@ class Skeleton:
         """Each flight as x(t) = p + v f(t) + w g(t): f = t, or f = sin t and g = cos t − 1."""
         layout = Layout.of(self.position, batch_axes=1)
         start, velocity = (layout.flatten(part)[:-1] for part in (self.position, self.velocity))
-        return (
-            layout,
-            start,
-            velocity,
-            0 * start if self.center is None else start - self.center[:-1],
-        )
+        radius = 0 * start if self.center is None else start - self.center[:-1]
+        return layout, start, velocity, radius
 
     def interpolate(self, time: ArrayLike) -> Any:
         """The position at any times from 0 to `self.time[-1]`, and NaN outside them."""
@@ -83,20 +79,15 @@ class Skeleton:
         return layout.unflatten(jnp.where(covered[..., None], flat, jnp.nan))
 
     def _integrals(self) -> tuple[Array, ...]:
-        """∫f, ∫g, ∫f², ∫g² and ∫fg over each flight, as shares of the whole time."""
+        """∫1, ∫f, ∫g, ∫f², ∫g² and ∫fg over each flight, as shares of the whole time."""
         t = self.duration[:-1]
         if self.center is None:
-            parts = t**2 / 2, 0 * t, t**3 / 3, 0 * t, 0 * t
+            f, g, ff, gg, fg = t**2 / 2, 0 * t, t**3 / 3, 0 * t, 0 * t
         else:
             sine, versine, double = jnp.sin(t), 2 * jnp.sin(t / 2) ** 2, jnp.sin(2 * t) / 4
-            parts = (
-                versine,
-                sine - t,
-                t / 2 - double,
-                1.5 * t - 2 * sine + double,
-                -(versine**2) / 2,
-            )
-        return tuple(part[:, None] / t.sum() for part in (t, *parts))
+            f, g = versine, sine - t
+            ff, gg, fg = t / 2 - double, 1.5 * t - 2 * sine + double, -(versine**2) / 2
+        return tuple(part[:, None] / t.sum() for part in (t, f, g, ff, gg, fg))
 
     def _mean(self) -> Array:
         (_, p, v, w), (t, f, g, *_) = self._arcs(), self._integrals()
@@ -172,12 +163,7 @@ def _skeleton(
     def event(carry: tuple[State, Array], number: Array) -> tuple[tuple[State, Array], Any]:
         state, kind = carry
         following, info, duration = advance(
-            step_key(key, number),
-            plan,
-            state,
-            jnp.inf,
-            max_events=MAX_EVENTS,
-            single_event=True,
+            step_key(key, number), plan, state, jnp.inf, single_event=True
         )
         happened = [
             following.status != 0,

@@ -61,10 +61,8 @@ def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time:
     sampler = default_sampler(target, facts) if sampler is None else sampler
     require_fit(sampler, target.dimension, target.dtype)
     sampler, matched = with_reference(target, sampler, facts)
-    dense, aligned = (
-        wants_dense_basis(target, facts),
-        facts.aligned and not is_traced(target.consts),
-    )
+    dense = wants_dense_basis(target, facts)
+    aligned = facts.aligned and not is_traced(target.consts)
     return Problem(matched, dense, aligned, target, sampler, step_time, cell_time)
 
 
@@ -113,13 +111,8 @@ def warm_up(
     chains = Chains(problem, first_tuning(problem, starts, scales), states)
     chains = tuned(runner, keys, chains, num_warmup)
 
-    switch = (
-        may_switch
-        and problem.sampler.dynamics.flow.curved
-        and runner.eager
-        and not runner.interrupted
-    )
-    if switch and chains.tuning.misfit > 1:
+    may_switch = may_switch and runner.eager and not runner.interrupted
+    if may_switch and problem.sampler.dynamics.flow.curved and chains.tuning.misfit > 1:
         problem = replace(problem, sampler=bouncy_particle(), matched=False)
         tuning = first_tuning(problem, starts, scales)
         runner.add_steps(num_warmup)

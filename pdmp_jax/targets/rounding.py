@@ -39,9 +39,8 @@ def rounded(below: Rows, equal: Rows) -> Body:
     if len(equal.bound):
         free = scipy.linalg.null_space(equal.matrix, rcond=1e-11)
         free[np.linalg.norm(free, axis=1) < 1e-11] = 0  # a fixed coordinate stays exactly fixed
-        inside += scipy.linalg.lstsq(equal.matrix, equal.bound - equal.matrix @ inside, cond=1e-11)[
-            0
-        ]
+        residual = equal.bound - equal.matrix @ inside
+        inside += scipy.linalg.lstsq(equal.matrix, residual, cond=1e-11)[0]
     if not free.shape[1]:
         raise ValueError(
             f"The polytope is a single point, {origin + scales * inside}: nothing can move."
@@ -126,9 +125,8 @@ def _is_bounded(facets: Rows) -> bool:
     count, size = facets.matrix.shape
     if count <= size or np.linalg.matrix_rank(facets.matrix, tol=1e-12) < size:
         return False
-    normals = scipy.linalg.qr(facets.matrix, mode="economic")[
-        0
-    ]  # the same cone, better conditioned
+    # The same cone, better conditioned.
+    normals = scipy.linalg.qr(facets.matrix, mode="economic")[0]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     result = scipy.optimize.linprog(
         np.zeros(count), A_eq=normals.T, b_eq=np.zeros(size), bounds=(1, None)

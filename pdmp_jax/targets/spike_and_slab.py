@@ -95,8 +95,6 @@ def spike_and_slab(logdensity_fn: Callable[[Any], Any], weight: Any) -> SpikeAnd
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be a plain function, not {logdensity_fn!r}.")
     for leaf in jax.tree.leaves(weight) or [np.nan]:
-        if not is_traced(leaf) and not np.all(
-            (np.asarray(leaf) >= 0) & np.isfinite(np.asarray(leaf))
-        ):
+        if not is_traced(leaf) and not (np.isfinite(leaf).all() and np.all(leaf >= 0)):
             raise ValueError(f"weight must be finite and at least zero, not {weight}.")
     return SpikeAndSlab(logdensity_fn, weight)

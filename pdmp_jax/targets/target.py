@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -46,7 +46,7 @@ class Target:
     surfaces_fn: Function | None = None
     _: KW_ONLY
     grad_fn: Function | None = None
-    lipschitz: Any = field(default=None)
+    lipschitz: Any = None
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         return (self.lipschitz,), (self.logdensity_fn, self.surfaces_fn, self.grad_fn)

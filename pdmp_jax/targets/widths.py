@@ -18,9 +18,8 @@ def widths(target: Piecewise, point: Array) -> Array:
 
         def bisect(level: Array, octave: Array) -> Array:
             held = target.locate(point + direction * jnp.exp2(octave))[0] > floor
-            return octave + jnp.where(held, 1, -1) * jnp.asarray(
-                _OCTAVES // 2 >> level, point.dtype
-            )
+            step = jnp.asarray(_OCTAVES // 2 >> level, point.dtype)
+            return octave + jnp.where(held, step, -step)
 
         octave = lax.fori_loop(0, 5, bisect, jnp.zeros((), point.dtype))
         # A ray that never falls says nothing of the scale.
