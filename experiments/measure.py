@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from arviz_stats.base import array_stats
+from threadpoolctl import threadpool_limits
 
 import pdmp_jax as pdmp
 
@@ -104,6 +105,7 @@ def rounded(value: float) -> str:
 
 def use_one_core() -> None:
     """Pin this process, and those it starts, where the system allows it."""
+    threadpool_limits(1)  # BLAS threads that share a core wait for each other, at great cost
     if hasattr(os, "sched_setaffinity"):
         core = {min(os.sched_getaffinity(0))}
         for thread in os.listdir("/proc/self/task"):

@@ -57,7 +57,7 @@ def in_process(prepare, seed: int, best_peer: float) -> Outcome:
     started = time.perf_counter()
     draw = prepare(seed)
     setup = time.perf_counter() - started
-    return outcome(measure.timed_run(draw, give_up), setup)
+    return outcome(measure.timed_run(draw, give_up, least=3), setup)
 
 
 def namesake_python(folder: Path) -> Path:
@@ -93,12 +93,14 @@ def contest(name: str, options) -> tuple[dict[str, list[Outcome]], dict[str, str
         for label, prepare in prepared.items():
             if label in verdicts:
                 continue
-            best = max((runs[-1].rate for key, runs in outcomes.items() if key != OURS), default=0)
+            rivals = [runs[-1].rate for key, runs in outcomes.items() if key not in (OURS, label)]
             try:
                 if isinstance(prepare, str):
                     found = in_own_environment(prepare, problem, seed, options)
                 else:
-                    found = in_process(prepare, seed, 0 if label == OURS else best)
+                    found = in_process(
+                        prepare, seed, 0 if label == OURS else max(rivals, default=0)
+                    )
             except RecursionError:  # as tmg-hmc raises among many walls
                 verdicts[label] = "RecursionError"
                 continue
