@@ -30,7 +30,7 @@ EXPLICIT_CUBE = pdmp.Target(
 )
 
 
-def sampling(target, start, chains: int = 64, draws: int = 40, **options) -> Timer:
+def sampling(target, start, chains: int = 64, draws: int = 120, **options) -> Timer:
     options = {"progress_bar": False, "step_time": 5.0, **options}
 
     def timer() -> float:
@@ -68,15 +68,16 @@ def vmapped_steps(target, start) -> Timer:
     return timer
 
 
-def c_loop(folder: str) -> Timer:
+def c_loop(folder: str, copies: int = 1) -> Timer:
     source, program = Path(__file__).with_name("cube.c"), f"{folder}/cube"
     flags = ["-O3", "-march=native", "-ffast-math"]
     subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
 
     def timer() -> float:
-        events, seconds, variance = map(
-            float, subprocess.check_output([program, "20000", "1"]).split()
-        )
+        command = [program, "60000", "1"]
+        running = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(copies)]
+        outputs = np.array([process.communicate()[0].split() for process in running], float)
+        events, seconds, variance = outputs[:, 0].sum(), *outputs[:, 1:].max(axis=0)
         assert abs(variance - targets.CUBE_VARIANCE) < 0.005, "the C loop samples something else"
         return 1e9 * seconds / events
 
@@ -145,12 +146,18 @@ def tracing() -> list[str]:
 def _two_devices(_: None) -> list[str]:
     jax.config.update("jax_num_cpu_devices", 2)
     cube = targets.cube()
-    timers = {
-        str(n): sampling(cube.logdensity, cube.start, draws=160, devices=jax.devices()[:n])
-        for n in (1, 2)
-    }
-    times = fastest(timers)
-    return [f"Two devices against one: {times['1'] / times['2']:.2f} times the events a second"]
+    timers = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for n in (1, 2):
+            devices = jax.devices()[:n]
+            timers[f"ours {n}"] = sampling(cube.logdensity, cube.start, draws=400, devices=devices)
+            timers[f"C {n}"] = c_loop(folder, copies=n)
+        times = fastest(timers)
+    # Two cores of a virtual machine may be two threads of one. The C loop shows what they can give.
+    return [
+        f"Two devices against one: {times['ours 1'] / times['ours 2']:.2f}",
+        f"Two C loops at once against one: {times['C 1'] / times['C 2']:.2f}",
+    ]
 
 
 def _in_float64(function: Callable, argument):

@@ -201,12 +201,13 @@ def main(arguments: list[str] | None = None) -> list[dict]:
     """Returns the rows of the table."""
     parser = common.parser(__doc__)
     parser.add_argument(
-        "--quick", action="store_true", help="short runs, whose timings mean little"
+        "--quick", action="store_true", help="a rough table, in at most ten dimensions"
     )
     parser.add_argument("--dimensions", type=int, nargs="+", default=[2, 10, 100])
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     options = parser.parse_args(arguments)
-    sizes = ((wall, max(options.dimensions)), (jump, min(10, max(options.dimensions))))
+    largest = max(options.dimensions)
+    sizes = (wall, min(10, largest) if options.quick else largest), (jump, min(10, largest))
     jobs = [
         (*pair, name, kernel) for pair in sizes for name in options.samplers for kernel in KERNELS
     ]
@@ -215,14 +216,11 @@ def main(arguments: list[str] | None = None) -> list[dict]:
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         draw_figures(options, pool.map)
-        rows = (
-            list(pool.map(partial(efficiency, seeds=2, patience=0.1), jobs))
-            if options.quick
-            else []
-        )
+        if options.quick:
+            rows = list(pool.map(partial(efficiency, seeds=2, patience=0.1), jobs))
     if not options.quick:
         measure.use_one_core()
-        rows = [efficiency(job, seeds=3, patience=5) for job in jobs]
+        rows = [efficiency(job, seeds=3, patience=25) for job in jobs]
     (options.out / "table.md").write_text(table(rows) + "\n", encoding="utf-8")
     print(table(rows))
     return rows

@@ -67,26 +67,10 @@ def plot_trajectory(
     for event in events:
         label, marker, color = _MARKS[event]
         if np.any(kind == event):
-            size = 16 * weight**2
-            ax.scatter(
-                *corners[kind == event].T,
-                size,
-                color,
-                marker=marker,
-                label=label,
-                linewidths=0,
-                zorder=3,
-            )
-    ax.scatter(
-        *corners[0],
-        70,
-        "gold",
-        marker="*",
-        edgecolors="black",
-        linewidths=0.5,
-        label="start",
-        zorder=4,
-    )
+            places, size = corners[kind == event].T, 18 * weight
+            ax.scatter(*places, size, color, marker=marker, label=label, linewidths=0, zorder=3)
+    outline = {"edgecolors": "black", "linewidths": 0.5}
+    ax.scatter(*corners[0], 70, "gold", marker="*", label="start", zorder=4, **outline)
 
     low, high = np.nanmin(line, axis=0), np.nanmax(line, axis=0)
     pad = 0.08 * np.where(high > low, high - low, 1)
