@@ -25,7 +25,7 @@ _MESSAGES = {
     Status.OK: "All is well.",
     Status.OUTSIDE_SUPPORT: (
         "The position is outside the support: the log density is -inf there. Start at a point "
-        "where it is finite, and give an explicit Target a surface for each of its walls."
+        "where it is finite. If the target is an explicit Target, give each wall a surface."
     ),
     Status.NOT_A_NUMBER: (
         "The log density, its gradient or the boundary kernel gave NaN or infinity at a point the "

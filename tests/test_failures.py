@@ -27,6 +27,9 @@ def box(x):
         (lambda: pdmp.sample(KEY, normal, {"n": 1}), TypeError, r"position\['n'\]"),
         (lambda: pdmp.sample(KEY, normal, {}), ValueError, "at least one number"),
         (lambda: pdmp.sample(KEY, normal, None), ValueError, "polytope"),
+        (lambda: pdmp.sample(0, normal, X), TypeError, r"jax.random.key\(0\)"),
+        (lambda: pdmp.sample(normal, X, KEY), TypeError, "first argument"),
+        (lambda: pdmp.sample(KEY, normal, [0.0, 0.0]), TypeError, "list is read as a pytree"),
         (lambda: pdmp.sample(KEY, "normal", X), TypeError, "target must be"),
         (lambda: pdmp.sample(KEY, lambda x: -x, X), ValueError, r"scalar, not shape \(2,\)"),
         (lambda: pdmp.sample(KEY, normal, X, num_draws=0), ValueError, "num_draws"),
@@ -65,6 +68,56 @@ def test_what_is_known_before_running_raises_at_once(call, error, words):
 def test_parts_that_do_not_fit(target, sampler, words):
     with pytest.raises((ValueError, TypeError), match=words):
         pdmp.build(target, sampler, step_time=1.0).init(X)
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "words"),
+    [
+        (lambda x: 0.0 if x[0] > 0 else -1.0, "jnp.where\\(condition"),
+        (lambda x: jnp.where(0 < x[0] < 1, 0.0, -jnp.inf), "jnp.where\\(condition"),
+        (lambda x: np.exp(x).sum(), "Use jax.numpy"),
+        (lambda x: float(x[0]), "Use jax.numpy"),
+        (lambda x: x[x > 0].sum(), "Keep every term"),
+        (lambda x: x[: x[0].astype(int)].sum(), "Keep every term"),
+    ],
+)
+def test_what_jax_cannot_trace_comes_with_its_remedy(logdensity, words):
+    with pytest.raises((TypeError, IndexError), match=words):
+        pdmp.sample(KEY, logdensity, X)
+
+
+SEEN = np.arange(60) % 3 == 0
+
+
+@pytest.mark.parametrize(
+    "walls",
+    [
+        lambda z: jnp.where(jnp.all((z > 0) == SEEN), 0.0, -jnp.inf),
+        lambda z: jnp.log(jnp.where(SEEN, z > 0, z < 0)).sum(),
+        lambda z: jnp.where(SEEN, *(jnp.where(s * z > 0, 0.0, -jnp.inf) for s in (1, -1))).sum(),
+    ],
+    ids=["equality", "log of a mask", "a choice of walls"],
+)
+def test_a_start_beyond_walls_whose_sides_the_data_decide(walls):
+    result = pdmp.sample(KEY, lambda z: walls(z) + normal(z), jnp.zeros(60))
+    folded = np.where(SEEN, 1, -1) * result.draws
+    assert_moments(folded, np.sqrt(2 / np.pi), np.sqrt(1 - 2 / np.pi))
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "words"),
+    [
+        (lambda x: jnp.where(x.sum() == 0, normal(x), -jnp.inf), "`eq` at .*no volume"),
+        (lambda x: jax.scipy.stats.poisson.logpmf(x, 3.0).sum(), "no volume"),
+        (lambda x: jnp.log(jnp.all((x[0] > 1) == SEEN)) + normal(x), "here: `gt` at test_fail"),
+        (lambda x: normal(x - np.array([1, np.nan])), "data .* hold NaN"),
+        (lambda x: -(x[0] ** 2), r"does not fall along x\[1\]"),
+    ],
+    ids=["an equality", "a count", "contradictory data", "missing data", "an unused parameter"],
+)
+def test_a_failure_names_its_cause(logdensity, words):
+    with pytest.raises(pdmp.SamplingError, match=words):
+        pdmp.sample(KEY, logdensity, X)
 
 
 def test_starts_in_a_corner_on_a_wall_and_outside():

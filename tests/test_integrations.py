@@ -88,6 +88,11 @@ def step(x):
     return -(x**2) / 2 + 2.0 * (x > 0)
 
 
+def test_a_model_passed_to_sample_is_pointed_to_the_kernel():
+    with pytest.raises(AssertionError, match="integrations.numpyro.PDMP"):
+        pdmp.sample(KEY, lambda _: numpyro.sample("x", dist.Normal()), 0.0)
+
+
 def test_to_arviz():
     result = pdmp.sample(
         KEY, lambda p: step(p["a"]["b"]) - p["c"] @ p["c"], {"a": {"b": 0.0}, "c": jnp.zeros(2)}

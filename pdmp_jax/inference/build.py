@@ -11,7 +11,7 @@ from jax import Array
 from pdmp_jax.engine import MAX_EVENTS, advance
 from pdmp_jax.loops import fast_key, step_key, when, without_gradient
 from pdmp_jax.plan import make_plan, with_reference
-from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_number
+from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_key, require_number
 from pdmp_jax.state import Info, State, fresh_state, launched, verified
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
@@ -68,6 +68,7 @@ def build(
         return _init(*without_gradient((traced(position), position)), rng_key, sampler.law)
 
     def step(rng_key: PRNGKey, state: State) -> tuple[State, Info]:
+        require_key(rng_key)
         piecewise = traced(state.position)
         if [side.shape for side in state.region] != [site.shape for site in piecewise.sites]:
             raise ValueError("The state was made for a target with other surfaces. Call `init`.")

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from pdmp_jax.inference.start import violated_constraints
+from pdmp_jax.inference.start import escapes
+from pdmp_jax.inference.support import exact_equality, violated_constraints
 from pdmp_jax.state import Info
 from pdmp_jax.status import Status
-from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.piecewise import Chart, Piecewise
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
 _SUSPECTS = 6  # of each kind; rank statistics for every coordinate could outlast the run
@@ -38,11 +40,31 @@ def failure_message(target: Piecewise, status: Any, points: Any) -> str:
         point = np.asarray(points)[chains[0]]
         lines.append(
             f"{len(chains)} of {len(status)} chains stopped with {Status(code).name}; chain "
-            f"{chains[0]} at {target.describe_point(point)}. {Status(code).message}"
+            f"{chains[0]} at {target.describe_point(point)}. {_cause(target, Status(code), point)}"
         )
-        if code == Status.OUTSIDE_SUPPORT and (violated := violated_constraints(target, point)):
-            lines.append(f"No feasible point was found. Violated here: {'; '.join(violated)}.")
     return "\n".join(lines)
+
+
+def _cause(target: Piecewise, status: Status, point: np.ndarray) -> str:
+    """The status's own message, or a sharper one where the place shows more."""
+    if status == Status.OUTSIDE_SUPPORT:
+        if equality := exact_equality(target, point):
+            return (
+                "The log density is finite there only because an equality holds exactly "
+                f"({equality}), so the support has no volume. For linear equalities use "
+                "polytope(A_eq=..., b_eq=...); for an integer, take jnp.floor of a real."
+            )
+        if violated := "; ".join(violated_constraints(target, point)):
+            return f"{status.message}\nNo feasible point was found. Violated here: {violated}."
+    if status == Status.NOT_A_NUMBER:
+        data = (array for array in target.consts if jnp.issubdtype(array.dtype, jnp.floating))
+        if any(jnp.isnan(array).any() for array in data):
+            return f"{status.message}\nThe data that the density closes over hold NaN."
+    if status == Status.RUNAWAY and type(target.chart) is Chart:
+        (axis,) = escapes(target, point[None], 0 * point[None], np.ones_like(point))
+        if axis >= 0:
+            return f"{status.message}\nIt does not fall along {target.layout.names()[axis]}."
+    return status.message
 
 
 def totals(info: Info) -> Info:

@@ -20,7 +20,7 @@ from pdmp_jax.inference.runner import Runner
 from pdmp_jax.inference.saved import restored, saved
 from pdmp_jax.inference.tuning import planned
 from pdmp_jax.loops import is_traced, outside_transformations, without_gradient
-from pdmp_jax.samplers.base import Sampler, require_count, require_number
+from pdmp_jax.samplers.base import Sampler, require_count, require_key, require_number
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import resolved
@@ -86,6 +86,7 @@ def sample(
         ```
     """
     num_warmup = (1000 if resume is None else 0) if num_warmup is None else num_warmup
+    require_key(rng_key)
     require_count("num_chains", num_chains)
     require_count("num_draws", num_draws)
     require_count("num_warmup", num_warmup, least=0)

@@ -15,7 +15,7 @@ from pdmp_jax.engine import advance
 from pdmp_jax.inference.diagnostics import failure_message
 from pdmp_jax.loops import fast_key, is_traced, step_key, without_gradient
 from pdmp_jax.plan import Plan, make_plan, with_reference
-from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_number
+from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_key, require_number
 from pdmp_jax.state import State, fresh_state, launched
 from pdmp_jax.status import SamplingError
 from pdmp_jax.targets.frame import times
@@ -133,6 +133,7 @@ def skeleton(
     Raises:
         SamplingError: If the chain fails, outside `jit`. Its `result` holds the path until then.
     """
+    require_key(rng_key)
     require_count("num_events", num_events)
     require_number("cell_time", cell_time)
     piecewise, position = resolved(target, initial_position)

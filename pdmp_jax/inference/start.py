@@ -1,92 +1,19 @@
-"""Get chains into the support, near the bulk and apart from each other."""
+"""Get chains near the bulk and apart from each other, and see if there is a bulk at all."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.loops import choose, entry, indices, keys_at
+from pdmp_jax.inference.support import is_inside
+from pdmp_jax.loops import choose, indices, keys_at
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.widths import widths
-from pdmp_jax.tracing.program import Region
 
-_MOST_PROJECTIONS, _MOST_GUESSES = 200_000, 5_000
 _CLIMB_STEPS, _MOST_CLIMBS = 20, 50
-
-
-def _wall_margins(target: Piecewise, point: Array, region: Region, reverse: bool = False) -> Array:
-    """Each surface's margin, signed so that a proved wall's is positive inside the support."""
-    return jnp.concatenate(target.margins(point, target.allowed(region), reverse=reverse))
-
-
-def _is_inside(target: Piecewise, point: Array) -> tuple[Array, Region]:
-    value, region = target.locate(point)
-    return jnp.isfinite(value) & ~target.forbidden(region), region
-
-
-@jax.jit
-def moved_inside(keys: Array, target: Piecewise, points: Array) -> Array:
-    """For each chain, a point of the support near its start, or else the last one tried.
-
-    Violated walls are crossed one at a time, with some overshoot (the relaxation method of Agmon,
-    Motzkin and Schoenberg), which ends inside any convex body. Where no proved wall is to blame,
-    it crosses surfaces at random, and guesses on scales from 10⁻³ to 10³.
-    """
-
-    def one_chain(args: tuple[Array, Array]) -> Array:
-        key, start = args
-
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            point, _, tries, guesses = carry
-            inside, region = _is_inside(target, point)
-            uniform_key, normal_key = keys_at(key, tries, 2)
-            dice = jax.random.uniform(uniform_key, (4,), start.dtype)
-            noise = jax.random.normal(normal_key, start.shape, start.dtype)
-            following, guided = start + 10 ** (6 * dice[0] - 3) * noise, jnp.array(False)
-            if target.num_surfaces:
-                margins, pull = jax.vjp(lambda x: _wall_margins(target, x, region, True), point)
-                violations = jnp.where(target.walls & (margins < 0), margins, 0)
-                blamed = jnp.min(violations) < 0
-                anywhere = (dice[1] * target.num_surfaces).astype(jnp.int32)
-                index = jnp.where(blamed, jnp.argmin(violations).astype(jnp.int32), anywhere)
-                (normal,) = pull((indices(margins.size) == index).astype(margins.dtype))
-                crossed = point - (1.2 + 0.7 * dice[2]) * entry(margins, index) * normal / (
-                    normal @ normal
-                )
-                usable = jnp.all(jnp.isfinite(crossed)) & jnp.any(crossed != point)
-                guided = blamed & usable
-                following = jnp.where(guided | usable & (dice[3] < 0.5), crossed, following)
-            return jnp.where(inside, point, following), inside, tries + 1, guesses + ~guided
-
-        def searching(carry: tuple[Array, ...]) -> Array:
-            most = min(_MOST_PROJECTIONS, 2_000 + 100 * start.size**2)
-            return ~carry[1] & (carry[2] < most + _MOST_GUESSES) & (carry[3] < _MOST_GUESSES)
-
-        zero = jnp.int32(0)
-        first: tuple[Array, ...] = (start, jnp.array(False), zero, zero)
-        point, found, _, _ = lax.while_loop(searching, attempt, first)
-        return jnp.where(found, point, start)
-
-    return lax.map(one_chain, (keys, points))
-
-
-@jax.jit
-def all_inside(target: Piecewise, points: Array) -> Array:
-    """Whether every point is in the support."""
-    return jnp.all(lax.map(lambda point: _is_inside(target, point)[0], points))
-
-
-def violated_constraints(target: Piecewise, point: Any) -> list[str]:
-    """The proved walls that a point lies beyond, worst first."""
-    if not target.walls.any():
-        return []
-    margins = np.asarray(_wall_margins(target, point, target.locate(point)[1]))
-    order = np.argsort(np.where(target.walls, margins, np.inf))
-    return [target.describe_surface(i) for i in order[:3] if target.walls[i] and margins[i] <= 0]
 
 
 @jax.jit
@@ -104,12 +31,8 @@ def spread_out(keys: Array, target: Piecewise, points: Array) -> tuple[Array, Ar
             return climbed, scales, jnp.any(climbed != point), rounds + 1
 
         # A climb may end on the mode and changes the scales, so a jitter always comes last.
-        first: tuple[Array, ...] = (
-            start,
-            jnp.ones_like(start),
-            _is_inside(target, start)[0],
-            jnp.int32(0),
-        )
+        inside = is_inside(target, start)[0]
+        first: tuple[Array, ...] = (start, jnp.ones_like(start), inside, jnp.int32(0))
         point, scales, _, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < 4), round_, first)
         return point, scales
 
@@ -162,9 +85,10 @@ def _climbed(target: Piecewise, point: Array, scales: Array) -> Array:
 
 @jax.jit
 def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -> Array:
-    """For each chain, whether the density stays level or rises along an axis or its own way.
+    """For each chain, a way along which the density stays level or rises, or −1.
 
-    It looks 10⁴, 10⁸ and 10¹² scales out. No proper density does that from a point of no special
+    The ways are each axis, by its number, and last the way the chain has `travelled`. It looks
+    10⁴, 10⁸ and 10¹² scales out. No proper density keeps level so far from a point of no special
     kind, unless it is wider still.
     """
     size = points.shape[1]
@@ -178,13 +102,13 @@ def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -
             ray, stage = carry
             axis = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * scales
             distance = jnp.asarray(1e4, point.dtype) ** (stage + 1)
-            level = (
-                target.locate(point + distance * jnp.where(ray < 2 * size, axis, way))[0] > floor
-            )
+            far = point + distance * jnp.where(ray < 2 * size, axis, way)
+            level = target.locate(far)[0] > floor
             level &= jnp.isfinite(floor) & ((ray < 2 * size) | jnp.all(jnp.isfinite(way)))
             return ray + ~level, jnp.where(level, stage + 1, 0)
 
         start = jnp.int32(0), jnp.int32(0)
-        return lax.while_loop(lambda c: (c[0] <= 2 * size) & (c[1] < 3), look, start)[1] == 3
+        ray, stage = lax.while_loop(lambda c: (c[0] <= 2 * size) & (c[1] < 3), look, start)
+        return jnp.where(stage == 3, ray // 2, -1)
 
     return lax.map(one_chain, (points, travelled))

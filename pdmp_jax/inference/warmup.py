@@ -13,7 +13,8 @@ from jax import Array, lax
 from pdmp_jax.inference.blocks import Schedule, Trace
 from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
 from pdmp_jax.inference.runner import Runner
-from pdmp_jax.inference.start import all_inside, escapes, moved_inside, spread_out
+from pdmp_jax.inference.start import escapes, spread_out
+from pdmp_jax.inference.support import all_inside, moved_inside
 from pdmp_jax.inference.tuning import Problem, Tuning, adapted, event_budget, planned
 from pdmp_jax.loops import as_key, is_traced, light_jit
 from pdmp_jax.plan import with_reference
@@ -191,7 +192,7 @@ def _unless_escaping(
     target: Piecewise, states: State, starts: Array, scales: Array, unsettled: Array
 ) -> State:
     """Fail chains with a way to infinity, and all if their spread has never stopped doubling."""
-    runaway = escapes(target, states.point, states.point - starts, scales) | unsettled
+    runaway = (escapes(target, states.point, states.point - starts, scales) >= 0) | unsettled
     # A chain that has run off until its numbers overflowed has the same cause.
     far = jnp.max(jnp.abs(states.point - starts), axis=1) ** 2 > jnp.finfo(target.dtype).max / 1e6
     runaway = jnp.where(states.status == 0, runaway, far)

@@ -133,6 +133,16 @@ def require_fit(sampler: Any, dimension: int, dtype: Any) -> None:
         raise ValueError(f"boundary must return a velocity of shape ({dimension},), not {result}.")
 
 
+def require_key(rng_key: Any) -> None:
+    """Raise unless `rng_key` is one JAX key, typed or raw."""
+    dtype, shape = getattr(rng_key, "dtype", np.dtype(object)), getattr(rng_key, "shape", ())
+    typed = jnp.issubdtype(dtype, jax.dtypes.prng_key) and not shape
+    if not (typed or dtype == np.uint32 and len(shape) == 1):
+        raise TypeError(
+            f"The first argument must be one key, such as jax.random.key(0), not {rng_key!r}."
+        )
+
+
 def require_number(name: str, value: Any, *, zero_allowed: bool = False) -> None:
     """Raise unless `value` is `None` or a finite positive scalar, as far as can be seen."""
     if value is None:

@@ -9,6 +9,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
 
+from pdmp_jax.samplers.base import require_key
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import resolved
 from pdmp_jax.targets.widths import widths
@@ -62,6 +63,7 @@ def check(rng_key: PRNGKey, target: Any, position: Any) -> CheckReport:
         print(pdmp.check(jax.random.key(0), hidden_step, jnp.zeros(2)))
         ```
     """
+    require_key(rng_key)
     piecewise, position = resolved(target, position)
     point, seed = piecewise.point(position), np.asarray(jax.random.bits(rng_key, (2,), jnp.uint32))
     return check_near(seed, piecewise, np.asarray(point)[None], jax.jit(widths)(piecewise, point))

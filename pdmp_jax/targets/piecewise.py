@@ -10,7 +10,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.loops import generic_vectors
+from pdmp_jax.loops import generic_vectors, indices
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.tracing.degrees import GENERAL
 from pdmp_jax.tracing.program import Program, Reading, Region, Site
@@ -205,6 +205,17 @@ class Piecewise:
             if np.any(site.required != FREE):
                 result |= jnp.any((site.required != FREE) & (state != (site.required == 1)))
         return result
+
+    def unmet(self, point: Array, region: Region, flipped: Any = -1) -> Array:
+        """How many conditions of the support a region fails, with one surface perhaps `flipped`."""
+        states, start = [], 0
+        for site, state in zip(self.sites, region, strict=True):
+            if site.surfaces_each == 1:
+                state = state ^ (start + indices(state.size) == flipped).reshape(site.shape)
+            states.append(state)
+            start += site.num_surfaces
+        counts = self.program.unmet([*self.consts, point], tuple(states))
+        return sum((count for _, count in counts), jnp.int32(0))
 
     def describe_point(self, point: Any) -> str:
         """A point in the user's names, cut short if it is long."""

@@ -13,6 +13,7 @@ from jax import Array
 
 from pdmp_jax.loops import is_traced, without_gradient
 from pdmp_jax.tracing import dead, walls
+from pdmp_jax.tracing.advice import advising
 from pdmp_jax.tracing.capture import capture, fingerprint
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
@@ -77,7 +78,8 @@ def trace(
     `function` returns the log density, then perhaps its gradient. A `plain` one is searched for
     branches; any other has placed its own sites.
     """
-    graph, consts = capture(function, point)
+    with advising():
+        graph, consts = capture(function, point)
     program = _analysed(_Traced(fingerprint(graph), plain, graph))
     return program, program.prepared(consts)
 
@@ -109,7 +111,7 @@ class Program:
         self._prelude, graph = hoisted(graph)
         self._run_prelude = jax.jit(lambda consts: run(self._prelude, consts, _bind))
         self._whole = graph.pruned(graph.outputs[:1], _holds_sites)
-        need = walls.needs(self._whole)
+        need = self._need = walls.needs(self._whole)
         inside = walls.on_support(graph, need).pruned(graph.outputs, _holds_sites)
         self._inside = inside.pruned(graph.outputs[-1:], _holds_sites)
         self._surfaces = inside.pruned([], _holds_sites)
@@ -168,6 +170,25 @@ class Program:
     def logdensity(self, args: Sequence[Any], region: Region) -> Array:
         """A region's log density, which extends smoothly beyond it."""
         return _run_held(self._whole, args, region, _bind)[0][0]
+
+    def unmet(self, args: Sequence[Any], region: Region) -> list[tuple[Node, Array]]:
+        """Each operation that the support puts a condition on, and how many elements fail it."""
+        counts = []
+
+        def bind(node: Node, inputs: list[Any]) -> list[Any]:
+            results = node.bind(*inputs)
+            if node.outputs and node.outputs[0] in self._need:
+                counts.append((node, walls.count_unmet(self._need[node.outputs[0]], results[0])))
+            return results
+
+        _run_held(self._whole, args, region, bind)
+        return counts
+
+    def branches_behind(self, node: Node) -> list[str]:
+        """Where each branch is that an operation depends on."""
+        earlier = self._whole.pruned(node.outputs).nodes
+        found = (site.params for inner in earlier for site, _ in sites_in(inner))
+        return list(dict.fromkeys(f"`{p['operation']}` at {p['source']}" for p in found))
 
     def logdensity_at(self, args: Sequence[Any]) -> Callable[[Region], Array]:
         """`logdensity` as a function of the region, with all else computed once, now."""

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pdmp_jax.tracing.graph import Graph, Node, Var, constants
 
@@ -46,6 +48,14 @@ def needs(graph: Graph) -> dict[Var, np.ndarray]:
                 need = need.max(tuple(spread), keepdims=True) if var.shape else need.max()
                 found[var] = np.maximum(found.get(var, FREE), need)
     return found
+
+
+def count_unmet(need: np.ndarray, value: Array) -> Array:
+    """How many elements of a value fail their need."""
+    wrong = value != need
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        wrong = value == np.array([-np.inf, np.inf, 0, 0], value.dtype)[need]
+    return jnp.sum(wrong & (need != FREE), dtype=jnp.int32)
 
 
 def on_support(graph: Graph, need: dict[Var, np.ndarray]) -> Graph:
