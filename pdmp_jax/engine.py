@@ -121,7 +121,10 @@ class _Loop:
         particle = Particle(self.view.anchor, state.velocity, state.region)
         tally = Tally(jnp.minimum(state.cell, self.cell_time), state.caution, zero, zero, no)
         counts = _Counts(*[zero] * len(_Counts._fields))
-        flight = _Flight(particle, None, None, None, tally, counts, zero, no_time, no, state.status)
+        surfaces = self.surfaces.start(particle)
+        flight = _Flight(
+            particle, surfaces, None, None, tally, counts, zero, no_time, no, state.status
+        )
         if self.bounces is not None:
             shape = self.dynamics.rates(state.velocity, state.velocity).shape
             budgets = jax.random.exponential(self.keys(flight, 1)[0], shape, duration.dtype)
@@ -148,7 +151,7 @@ class _Loop:
         # The clock has no memory, so each leg may wind it anew.
         wait = jax.random.exponential(clock_key, dtype=remaining.dtype) / self.sampler.refresh_rate
         end, last_turn = jnp.fmin(wait, remaining), flight.turns + length
-        flight = flight._replace(surfaces=self.surfaces.start(flight.particle))
+        flight = flight._replace(surfaces=self.surfaces.renewed(flight.surfaces, flight.particle))
         if self.bounces is not None:
             bounces, tally = self.bounces.renewed(flight.bounces, flight.particle, flight.tally)
             flight = flight._replace(bounces=bounces, tally=tally)
@@ -164,7 +167,6 @@ class _Loop:
         velocity = when(due, lambda: self.sampler.refreshed(refresh_key, velocity), velocity)
         flight = flight._replace(
             particle=flight.particle._replace(velocity=velocity),
-            surfaces=None,
             counts=flight.counts._replace(refreshments=flight.counts.refreshments + due),
             grazed=jnp.array(False),
         )

@@ -70,7 +70,8 @@ def smallest(values: Array) -> tuple[Array, Array]:
         return values[0], jnp.int32(0)
     # Such floats are ordered as their bits are, and integers have no NaN to slow `min` down.
     integer = np.dtype(f"int{8 * values.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(values, integer)
+    # The barrier keeps XLA from computing the values anew for each of the two passes.
+    bits = lax.bitcast_convert_type(lax.optimization_barrier(values), integer)
     least = _least(bits)
     places = jnp.where(bits == least, jnp.arange(values.size, dtype=integer), values.size)
     index = _least(places).astype(jnp.int32)

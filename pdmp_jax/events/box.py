@@ -24,6 +24,9 @@ class Box:
     def start(self, particle: Particle) -> None:
         return None
 
+    def renewed(self, carry: None, particle: Particle) -> None:
+        return None
+
     def first_hit(self, carry: None, particle: Particle, limit: Array) -> Hit:
         z, velocity, _ = particle
         margin = jnp.where(velocity > 0, self._upper - z, z - self._lower)

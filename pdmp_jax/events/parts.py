@@ -52,7 +52,10 @@ class Tally(NamedTuple):
 
 class Surfaces(Protocol):
     def start(self, particle: Particle) -> Any:
-        """A carry computed afresh, free of drift."""
+        """The carry at the start of a step, where the particle is at the view's origin."""
+
+    def renewed(self, carry: Any, particle: Particle) -> Any:
+        """The carry at the start of a leg: with little drift, and right for a new velocity."""
 
     def first_hit(self, carry: Any, particle: Particle, limit: Array) -> Hit:
         """The next hit. A search need not look beyond `limit`."""

@@ -12,6 +12,9 @@ from pdmp_jax.loops import entry, generic_vectors, indices, smallest, when
 from pdmp_jax.targets.frame import View
 from pdmp_jax.tracing.program import Region
 
+# Where legs are short, as under frequent refreshment, values are carried through several.
+_OLDEST = 16
+
 
 class _Carry(NamedTuple):
     """For each plane, its function, that function's rate of change, and ±1 for the side."""
@@ -19,6 +22,7 @@ class _Carry(NamedTuple):
     value: Array
     slope: Array
     sign: Array
+    age: Array  # flights since `value` was computed
 
 
 class Planes:
@@ -28,7 +32,7 @@ class Planes:
         assert tables.planes is not None
         assert tables.normals is not None
         self._view, self._flow = view, flow
-        self._table, self._normals = tables.planes, tables.normals
+        self._table, self._normals, self._parallel = tables.planes, tables.normals, tables.parallel
         target = self._target = view.target
         self._at_origin = plane_values(target, target.values(view.origin, region))
         self._at_center = tables.at_center if flow.curved else 0
@@ -43,18 +47,25 @@ class Planes:
         return self._table.matrix @ direction
 
     def start(self, particle: Particle) -> _Carry:
-        value = self._at_origin + self._times(particle.z - self._view.anchor)
-        return self.entered(_Carry(value, self._times(particle.velocity), value), particle.region)
+        value = self._at_origin  # of the slope, only the shape; `renewed` fills it
+        return self.entered(_Carry(value, value, value, jnp.int32(0)), particle.region)
+
+    def renewed(self, carry: _Carry, particle: Particle) -> _Carry:
+        def afresh() -> tuple[Array, Array]:
+            return self._at_origin + self._times(particle.z - self._view.anchor), jnp.int32(0)
+
+        value, age = when(carry.age >= _OLDEST, afresh, (carry.value, carry.age))
+        return _Carry(value, self._times(particle.velocity), carry.sign, age)
 
     def first_hit(self, carry: _Carry, particle: Particle, limit: Array) -> Hit:
-        value, slope, sign = carry
+        value, slope, sign, _ = carry
         roots = self._flow.plane_roots(sign * value, sign * slope, sign * (value - self._at_center))
         root, index = smallest(roots)
         return Hit(*self._flow.flight_time(root), index)
 
     def moved(self, carry: _Carry, time: Array) -> _Carry:
-        value, slope, sign = carry
-        return _Carry(*self._flow.move(value, slope, value - self._at_center, time), sign)
+        value, slope, sign, age = carry
+        return _Carry(*self._flow.move(value, slope, value - self._at_center, time), sign, age + 1)
 
     def turned(self, carry: _Carry, particle: Particle, turn: Turn) -> _Carry:
         return carry._replace(slope=self._table.updated(carry.slope, particle.velocity, turn))
@@ -63,22 +74,28 @@ class Planes:
         outward = -entry(carry.sign, index)
         return outward * entry(self._normals, index), outward
 
-    def beyond(self, carry: _Carry, particle: Particle, index: Array, normal: Array) -> Region:
+    def _sides_past_twins(self, sign: Array, index: Array) -> Array:
+        """The side of each plane, once one is crossed with all that coincide with it."""
         first, second, offset, error = self._marks
         own = [entry(mark, index) for mark in self._marks]
         facing = jnp.where(first * own[0] + second * own[1] > 0, 1, -1).astype(first.dtype)
-        twin = jnp.abs(first * own[1] - second * own[0]) <= 1024 * jnp.finfo(first.dtype).eps
+        eps, itself = jnp.finfo(first.dtype).eps, indices(first.size) == index
+        twin = jnp.abs(first * own[1] - second * own[0]) <= 1024 * eps
         twin &= jnp.abs(offset - facing * own[2]) <= error + own[3]
-        itself = indices(first.size) == index
 
         def confirmed() -> Array:  # two directions can agree by chance, so compare the normals
             gaps = self._normals - facing[:, None] * entry(self._normals, index)
-            return (
-                twin & jnp.all(jnp.abs(gaps) <= 256 * jnp.finfo(first.dtype).eps, axis=1) | itself
-            )
+            return twin & jnp.all(jnp.abs(gaps) <= 256 * eps, axis=1) | itself
 
         twin = when(jnp.any(twin & ~itself), confirmed, itself)
-        sides = jnp.where(twin, -facing * entry(carry.sign, index), carry.sign) > 0
+        return jnp.where(twin, -facing * entry(sign, index), sign) > 0
+
+    def beyond(self, carry: _Carry, particle: Particle, index: Array, normal: Array) -> Region:
+        assert self._parallel is not None
+        alone = (carry.sign > 0) ^ (indices(carry.sign.size) == index)
+        sides = when(
+            entry(self._parallel, index), lambda: self._sides_past_twins(carry.sign, index), alone
+        )
         region, start = [], 0
         for site, state in zip(self._target.sites, particle.region, strict=True):
             end = start + site.num_surfaces

@@ -31,6 +31,9 @@ class AnySurfaces:
     def start(self, particle: Particle) -> Live:
         return self.entered([], particle.region)
 
+    def renewed(self, carry: Live, particle: Particle) -> Live:
+        return carry
+
     def entered(self, carry: Live, region: Region) -> Live:
         return self._target.live(self._view.origin, region)
 

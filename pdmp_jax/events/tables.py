@@ -42,6 +42,7 @@ class Tables(NamedTuple):
     hessian: Table | None = None
     box: tuple[Array, Array] | None = None
     at_center: Any = 0  # each plane's function at the centre of a curved flow
+    parallel: Array | None = None  # whether each plane may have another that is parallel to it
 
 
 def tabulate(
@@ -62,7 +63,7 @@ def tabulate(
             mirrored = normals @ matrix.T
         return Table(matrix, matrix.T if by_axis else None, mirrored)
 
-    planes = normals = hessian = box = None
+    planes = normals = hessian = box = parallel = None
     at_center: Any = 0
     fits = 0 < count * size <= LARGEST_TABLE
     only_walls = target.fixed_planes and count and target.walls.all()
@@ -77,12 +78,16 @@ def tabulate(
         lengths = jnp.linalg.norm(matrix, axis=1, keepdims=True)
         normals = matrix / jnp.where(lengths > 0, lengths, 1)
         planes = table(matrix, normals)
+        if not only_walls:
+            parallel = jnp.ones(count, bool)
+            if count**2 <= LARGEST_TABLE:
+                parallel = jnp.sum(jnp.abs(normals @ normals.T) > 0.999, axis=1) > 1
         if frame.center is not None:
             at_center = plane_values(target, target.values(frame.center, region))
     fixed = not curved and target.quadratic and program.shared_gradient
     if fixed and size**2 <= LARGEST_TABLE and (dense_basis or program.matrix_gradient):
         hessian = table(jacobian(lambda z: view.gradient(z, region)), normals)
-    return Tables(planes, normals, hessian, box, at_center)
+    return Tables(planes, normals, hessian, box, at_center, parallel)
 
 
 def _box(target: Piecewise) -> tuple[Array, Array]:

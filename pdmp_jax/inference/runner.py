@@ -122,7 +122,9 @@ class Runner:
         if jax.process_count() == 1 and part.num_steps:
             affordable = int(part.num_steps) * _BLOCK_SECONDS / (time.perf_counter() - started)
             self._block = int(np.clip(affordable, 1, 8 * min(self._block, self._how.capacity)))
-        return states, jax.tree.map(lambda rows: rows[:, : part.num_steps].copy(), trace)
+        if part.num_steps < self._how.capacity:  # a copy, so that the unused rows are freed
+            trace = jax.tree.map(lambda rows: rows[:, : part.num_steps].copy(), trace)
+        return states, trace
 
     def _dispatch(self, *args: Any) -> tuple[State, Trace]:
         if self._how.fuse:

@@ -62,7 +62,8 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             end = start + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype))
+            leaf = flat[..., start:end].reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype, copy=False))
             start = end
         return self.tree.unflatten(leaves)
 

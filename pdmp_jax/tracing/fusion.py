@@ -28,7 +28,8 @@ _FUSIBLE = (
         "select_n clamp floor ceil round nextafter stop_gradient bitcast_convert_type shift_left "
         "shift_right_logical shift_right_arithmetic dynamic_slice dynamic_update_slice gather "
         "reduce reduce_sum reduce_max reduce_min reduce_and reduce_or reduce_prod argmax argmin "
-        "random_bits random_split random_fold_in random_wrap random_unwrap dot_general"
+        "random_bits random_split random_fold_in random_wrap random_unwrap dot_general "
+        "optimization_barrier"
     )
 )
 _TESTED = jax.__version_info__ < (0, 13)
