@@ -15,6 +15,8 @@ import pdmp_jax as pdmp
 from experiments import coal
 from tests.helpers import KEY, assert_mean, assert_moments
 
+pytestmark = pytest.mark.long
+
 INF = jnp.inf
 
 

@@ -12,6 +12,8 @@ from experiments import (
 )
 from tests.helpers import assert_mean
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(
     "example",

@@ -9,6 +9,8 @@ from scipy import integrate, stats
 import pdmp_jax as pdmp
 from tests.helpers import KEY, assert_mean
 
+pytestmark = pytest.mark.long
+
 PRECISION = np.array([[2.0, 1.0, 0.3], [1.0, 1.5, 0.2], [0.3, 0.2, 1.0]])
 SHIFT, WEIGHT = np.array([1.5, 0.3, -1.0]), np.array([2.0, 1.0, 0.0])
 

@@ -22,6 +22,8 @@ from tests.helpers import (
     zig_zag_mirror,
 )
 
+pytestmark = pytest.mark.long
+
 SIZE, CHAINS = 3, 50_000
 BASIS = rotation(SIZE) * [1.0, 0.7, 1.3]
 
