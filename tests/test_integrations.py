@@ -54,6 +54,7 @@ def test_eight_schools_agrees_with_nuts(capsys):
     assert arviz.from_numpyro(ours).posterior["theta"].shape == (4, 1000, 8)
 
 
+@pytest.mark.long
 def test_coal_in_sequential_chains():
     def model(dates):
         tau = numpyro.sample("tau", dist.Uniform(coal.FIRST, coal.LAST))

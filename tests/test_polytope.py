@@ -8,6 +8,8 @@ from pdmp_jax.targets.constraints import Constraints
 from pdmp_jax.targets.rounding import rounded
 from tests.helpers import KEY, assert_mean, assert_moments
 
+pytestmark = pytest.mark.long
+
 TIGHT = {
     "A_eq": np.repeat(np.eye(3), [6, 2, 2], axis=1),
     "b_eq": np.ones(3),

@@ -5,7 +5,7 @@ Whatever is not listed is searched for surfaces, which costs time but is never w
 """
 
 _SMOOTH = {
-    "jax/_src/ops/special.py": "logsumexp",
+    "jax/_src/ops/special.py": "logsumexp softmax",
     "jax/_src/lax/other.py": "logaddexp logaddexp2",
     "jax/_src/nn/functions.py": (
         "softplus log_sigmoid softmax softmax_deprecated log_softmax log1mexp logmeanexp mish"
