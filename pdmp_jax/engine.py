@@ -1,6 +1,6 @@
 """The event loop, one for every sampler.
 
-A step is a run of legs. A leg starts by recomputing the carried products, so they cannot drift
+A step is a run of legs. A leg starts by renewing the carried products, so they cannot drift
 far, and flies from event to event until the step ends, a refreshment is due or it has run its
 length. Refreshment thus stays out of the inner loop, whose turns are the costly many.
 """
