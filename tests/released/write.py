@@ -1,0 +1,85 @@
+"""Write the files of this folder. Run it in a checkout of the release: `python write.py FOLDER`."""
+
+import inspect
+import json
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pdmp_jax as pdmp
+
+PRECISION = np.linalg.inv(0.5 + 0.5 * np.eye(3))
+# Each run: the target, the start, and the options that `resume` needs again.
+RUNS = {
+    "step": (
+        lambda p: 2.0 * (p["x"] > 0) - (p["x"] ** 2 + p["y"] @ p["y"]) / 2,
+        {"x": 0.0, "y": np.zeros(2, np.float32)},
+        {},
+    ),
+    "orthant": (
+        lambda x: jnp.where(jnp.all(x > 0), -x @ PRECISION @ x / 2, -jnp.inf),
+        np.ones(3, np.float32),
+        {},
+    ),
+    "simplex": (pdmp.polytope(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None)), None, {}),
+    "atoms": (pdmp.spike_and_slab(lambda x: -x @ x / 2, 2.5), np.zeros(2, np.float32), {}),
+    "named": (
+        lambda x: -jnp.abs(x - 3).sum(),
+        np.zeros(2, np.float32),
+        {"sampler": pdmp.bouncy_particle()},
+    ),
+}
+MODULES = ["", ".boundary", ".velocity", ".integrations.numpyro", ".integrations.plots"]
+DOCUMENTED = [
+    "pdmp_jax.inference.result.Summary",
+    "pdmp_jax.state.State",
+    "pdmp_jax.state.Info",
+    "pdmp_jax.targets.check.CheckReport",
+    "pdmp_jax.flux.FluxReport",
+]
+
+
+def described(path):
+    """The parameters and public members of the object with this dotted name."""
+    module, _, name = path.rpartition(".")
+    found = getattr(import_module(module), name)
+    members = [name for name in dir(found) if name[0] != "_"] if inspect.isclass(found) else []
+    own = inspect.isfunction(found) or inspect.isclass(found) and path not in NO_SIGNATURE
+    parameters = inspect.signature(found).parameters.values() if own else []
+    return {
+        "members": [name for name in members if not hasattr(int, name)],
+        "parameters": [
+            [p.name, p.kind.name, p.default is p.empty, _simple(p.default)] for p in parameters
+        ],
+    }
+
+
+NO_SIGNATURE = [
+    f"pdmp_jax.{name}"
+    for name in ("Event", "Status", "SamplingWarning", "UnsupportedOperationError")
+]
+
+
+def _simple(default):
+    return default if isinstance(default, int | float | str) else None
+
+
+def main(folder):
+    paths = [
+        f"pdmp_jax{module}.{name}"
+        for module in MODULES
+        for name in import_module(f"pdmp_jax{module}").__all__
+    ]
+    rows = [f"{json.dumps(path)}: {json.dumps(described(path))}" for path in paths + DOCUMENTED]
+    (folder / "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    for name, (target, start, options) in RUNS.items():
+        result = pdmp.sample(jax.random.key(0), target, start, **options)
+        np.savez(folder / f"{name}.npz", **result.state)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

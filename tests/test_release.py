@@ -1,0 +1,98 @@
+"""Programs written for commit 83d4185 still run, and the files that it wrote still open."""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdmp_jax as pdmp
+from tests.helpers import KEY, assert_mean, assert_moments
+from tests.released.write import RUNS, described
+
+FOLDER = Path(__file__).with_name("released")
+INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+STEP, START, _ = RUNS["step"]
+ABOVE = 0.880797
+
+
+@pytest.mark.parametrize("path", INTERFACE)
+def test_every_name_and_argument_is_still_there(path):
+    then, now = INTERFACE[path], described(path)
+    assert set(then["members"]) <= set(now["members"])
+    old = [name for name, *_ in then["parameters"]]
+    assert [row for row in now["parameters"] if row[0] in old] == then["parameters"]
+    for place, (name, kind, required, _) in enumerate(now["parameters"]):
+        assert name in old or not required and (kind == "KEYWORD_ONLY" or place >= len(old))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return pdmp.sample(KEY, STEP, START)
+
+
+def test_a_result_has_what_the_manual_listed(result):
+    assert set(result.tuning) == {"sampler", "step_time", "cell_time"}
+    assert set(np.load(FOLDER / "step.npz")) <= set(result.state)
+    assert np.shape(result.sampler.basis)[0] == 3
+    assert result.sampler.refresh_rate >= 0
+    assert result.info.num_events.shape == result.info.num_bound_violations.shape == (4, 1000)
+
+
+def test_tuning_goes_into_build_and_sample(result):
+    algorithm = pdmp.build(STEP, **result.tuning)
+
+    def step(state, key):
+        state, info = algorithm.step(key, state)
+        return state, (state.position["x"], state.logdensity, state.status, info.num_events)
+
+    x, _, status, _ = jax.lax.scan(step, algorithm.init(START), jax.random.split(KEY, 4000))[1]
+    assert not status.any()
+    assert_mean(x[None] > 0, ABOVE)
+    assert_mean(pdmp.sample(KEY, STEP, START, **result.tuning).draws["x"] > 0, ABOVE)
+
+
+def test_the_sampler_goes_into_skeleton(result):
+    path = pdmp.skeleton(KEY, STEP, START, sampler=result.sampler, num_events=20_000)
+    x = path.interpolate(jnp.linspace(0, path.time[-1], 4000))["x"]
+    assert_mean(x[None] > 0, ABOVE)
+
+
+def test_a_kernel_of_the_users():
+    def barker(rng_key, velocity, crossing, law):
+        passes = jax.random.uniform(rng_key) < jax.nn.sigmoid(crossing.log_ratio)
+        mirrored = velocity - 2 * (velocity @ crossing.normal) * crossing.normal
+        return jnp.where(passes, velocity, mirrored)
+
+    assert pdmp.check_flux(KEY, barker, pdmp.velocity.gaussian).ok
+    found = pdmp.sample(KEY, STEP, START, sampler=pdmp.bouncy_particle(boundary=barker))
+    assert found.info.num_jump_crossings.sum() > 400
+    assert_mean(found.draws["x"] > 0, ABOVE)
+
+
+def check_orthant(x):
+    # E x₁ = (1 + 2ρ) P(x₂, x₃ > 0 | x₁ = 0) φ(0) / P(x > 0), with a partial correlation of ⅓.
+    assert_mean(x, 2 * (0.25 + np.arcsin(1 / 3) / (2 * np.pi)) / np.sqrt(2 * np.pi) / 0.25)
+
+
+CHECKS = {
+    "step": lambda p: assert_mean(p["x"] > 0, ABOVE),
+    "orthant": check_orthant,
+    "simplex": lambda x: assert_moments(x, 1 / 3, 18**-0.5),
+    "atoms": lambda x: assert_mean(x == 0, 2.5 / (2.5 + np.sqrt(2 * np.pi))),
+    "named": lambda x: assert_moments(x, 3, np.sqrt(2)),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_file_in_format_1_resumes(name):
+    (target, start, options), state = RUNS[name], np.load(FOLDER / f"{name}.npz")
+    assert state["format"] == 1
+    more = pdmp.sample(jax.random.key(1), target, start, resume=state, **options)
+    CHECKS[name](more.draws)
+    np.testing.assert_allclose(more.step_time, state["stride"] * state["unit"], rtol=1e-6)
+    options = {**options, "step_time": 1e-4, "num_draws": 1, "diagnose": False}
+    nudged = pdmp.sample(KEY, target, start, resume=state, **options)
+    np.testing.assert_allclose(nudged.state["position"], state["position"], atol=0.01)
