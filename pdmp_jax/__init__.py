@@ -4,9 +4,11 @@ from pdmp_jax import boundary, integrations, velocity
 from pdmp_jax.boundary import Crossing
 from pdmp_jax.flux import check_flux
 from pdmp_jax.inference.build import build
-from pdmp_jax.inference.result import Result
 from pdmp_jax.inference.sample import sample
-from pdmp_jax.inference.skeleton import Event, Skeleton, skeleton
+from pdmp_jax.inference.skeleton import skeleton
+from pdmp_jax.moved import keep_old_paths as _keep_old_paths
+from pdmp_jax.results.result import Result
+from pdmp_jax.results.skeleton import Event, Skeleton
 from pdmp_jax.samplers.boomerang import boomerang
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
 from pdmp_jax.samplers.coordinate import coordinate
@@ -17,6 +19,8 @@ from pdmp_jax.targets.polytope import polytope
 from pdmp_jax.targets.spike_and_slab import spike_and_slab
 from pdmp_jax.targets.target import Target, from_logdensity
 from pdmp_jax.tracing.sites import UnsupportedOperationError
+
+_keep_old_paths()
 
 __all__ = [
     "Crossing",

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.loops import dot, indices, smallest, when
 from pdmp_jax.velocity import VelocityLaw, axes, gaussian, hypercube, sphere
+from pdmp_jax.xla.loops import dot, indices, smallest, when
 
 __all__ = [
     "Crossing",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.loops import dot, indices
+from pdmp_jax.xla.loops import dot, indices
 
 __all__ = ["VelocityLaw", "axes", "gaussian", "hypercube", "sphere"]
 

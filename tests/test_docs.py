@@ -17,13 +17,16 @@ PAGES = [
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 LAYERS = [
-    {"loops", "status"},
+    {"xla", "status", "arguments"},
     {"velocity", "boundary", "flow", "flux"},
     {"samplers"},
     {"tracing"},
     {"targets"},
     {"events"},
-    {"plan", "state", "engine"},
+    {"transitions"},
+    {"warmup"},
+    {"running"},
+    {"results"},
     {"inference"},
     {"integrations"},
 ]

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pdmp_jax as pdmp
-from pdmp_jax.inference import runner
+from pdmp_jax.running import runner
 from tests.helpers import KEY, assert_mean, assert_moments
 
 START = {"x": 0.0, "y": jnp.zeros(2)}

@@ -5,9 +5,9 @@ from jax import Array
 
 from pdmp_jax.events.parts import Hit, Particle, Turn
 from pdmp_jax.flow import Flow
-from pdmp_jax.loops import entry, indices, smallest
 from pdmp_jax.targets.frame import View
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.loops import entry, indices, smallest
 
 
 class Box:

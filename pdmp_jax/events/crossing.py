@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.events.parts import Particle
-from pdmp_jax.loops import entry, generic_vectors
 from pdmp_jax.targets.frame import View
 from pdmp_jax.tracing.program import Region, Site
 from pdmp_jax.tracing.sites import CELLS, cell_ends, state_of
+from pdmp_jax.xla.loops import entry, generic_vectors
 
 
 class _Local(NamedTuple):

@@ -8,9 +8,9 @@ from jax import Array
 from pdmp_jax.events.parts import Hit, Particle, Turn
 from pdmp_jax.events.tables import Tables, plane_values
 from pdmp_jax.flow import Flow
-from pdmp_jax.loops import entry, generic_vectors, indices, smallest, when
 from pdmp_jax.targets.frame import View
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.loops import entry, generic_vectors, indices, smallest, when
 
 # Where legs are short, as under frequent refreshment, values are carried through several.
 _OLDEST = 16

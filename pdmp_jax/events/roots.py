@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from pdmp_jax.events.parts import Hit
 from pdmp_jax.flow import falling_root
-from pdmp_jax.loops import choose, entry, smallest, when
+from pdmp_jax.xla.loops import choose, entry, smallest, when
 
 # A search that uses up its turns reports how far the way is clear, and the engine goes on.
 _TURNS = 100

@@ -11,11 +11,11 @@ from pdmp_jax.events.crossing import region_beyond
 from pdmp_jax.events.parts import Hit, Particle, Turn
 from pdmp_jax.events.roots import bracketed, on_ellipse
 from pdmp_jax.flow import Flow, falling_root
-from pdmp_jax.loops import choose, entry, indices, smallest
 from pdmp_jax.targets.frame import View
 from pdmp_jax.tracing.degrees import GENERAL
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.velocity import unit
+from pdmp_jax.xla.loops import choose, entry, indices, smallest
 
 Margins = Callable[[Array], Array]
 Live = list[Array | None]

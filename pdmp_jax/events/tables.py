@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdmp_jax.events.parts import Turn
-from pdmp_jax.loops import entry, indices
 from pdmp_jax.targets.frame import Frame, View
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import any_region
+from pdmp_jax.xla.loops import entry, indices
 
 # Past this many entries a table gives way to recomputing the product: 32 MiB in float64.
 LARGEST_TABLE = 1 << 22

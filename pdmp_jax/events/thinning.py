@@ -8,9 +8,9 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.events.parts import Bound, Particle, Tally, Turn
-from pdmp_jax.loops import choose, entry, when
 from pdmp_jax.samplers.base import Dynamics
 from pdmp_jax.targets.frame import View
+from pdmp_jax.xla.loops import choose, entry, when
 
 # An estimated bound is the chord of the rate over a cell, raised by these shares of the rate's
 # sag at the midpoint and of its rise. The floor keeps a few proposals coming where the rate

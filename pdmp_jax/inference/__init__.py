@@ -1,1 +1,1 @@
-"""Running the engine: `build`, `sample` and `skeleton`, with warm-up, results and devices."""
+"""The entry points: `sample`, `build` and `skeleton`."""

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.engine import MAX_EVENTS, advance
-from pdmp_jax.loops import fast_key, step_key, when, without_gradient
-from pdmp_jax.plan import make_plan, with_reference
-from pdmp_jax.samplers.base import Sampler, require_count, require_fit, require_key, require_number
-from pdmp_jax.state import Info, State, fresh_state, launched, verified
+from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import as_piecewise
+from pdmp_jax.transitions.engine import MAX_EVENTS, advance
+from pdmp_jax.transitions.plan import make_plan, with_reference
+from pdmp_jax.transitions.state import Info, State, fresh_state, launched, verified
 from pdmp_jax.velocity import VelocityLaw
+from pdmp_jax.xla.loops import fast_key, step_key, when, without_gradient
 
 
 class SamplingAlgorithm(NamedTuple):

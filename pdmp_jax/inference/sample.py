@@ -11,19 +11,20 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.engine import MAX_EVENTS
-from pdmp_jax.inference import warmup
-from pdmp_jax.inference.blocks import Schedule, Trace
-from pdmp_jax.inference.diagnostics import failure_message
-from pdmp_jax.inference.result import Result
-from pdmp_jax.inference.runner import Runner
-from pdmp_jax.inference.saved import restored, saved
-from pdmp_jax.inference.tuning import planned
-from pdmp_jax.loops import is_traced, outside_transformations, without_gradient
-from pdmp_jax.samplers.base import Sampler, require_count, require_key, require_number
+from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.results.diagnostics import failure_message
+from pdmp_jax.results.result import Result
+from pdmp_jax.results.saved import restored, saved
+from pdmp_jax.running.runner import Runner
+from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import resolved
+from pdmp_jax.transitions.engine import MAX_EVENTS
+from pdmp_jax.transitions.steps import Schedule, Trace
+from pdmp_jax.warmup import stages as warmup
+from pdmp_jax.warmup.tuning import planned
+from pdmp_jax.xla.loops import is_traced, outside_transformations, without_gradient
 
 
 def sample(

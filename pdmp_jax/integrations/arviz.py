@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmp_jax.inference.result import Result
 from pdmp_jax.integrations import optional
+from pdmp_jax.results.result import Result
 from pdmp_jax.targets.layout import Layout
 
 

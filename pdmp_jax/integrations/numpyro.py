@@ -13,7 +13,7 @@ from pdmp_jax.inference.build import build
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.integrations import optional
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.state import Info, State
+from pdmp_jax.transitions.state import Info, State
 
 if TYPE_CHECKING:
     import numpyro

@@ -7,9 +7,9 @@ from jax.typing import ArrayLike
 
 from pdmp_jax.boundary import Kernel, bouncy_limit
 from pdmp_jax.flow import Flow
-from pdmp_jax.loops import dot
 from pdmp_jax.samplers.base import Dynamics, Sampler, validated
 from pdmp_jax.velocity import VelocityLaw, gaussian, sphere
+from pdmp_jax.xla.loops import dot
 
 
 def descent(velocity: Array, gradient: Array) -> Array:

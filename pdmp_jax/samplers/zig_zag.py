@@ -7,9 +7,9 @@ from jax.typing import ArrayLike
 
 from pdmp_jax.boundary import Kernel, zig_zag_limit
 from pdmp_jax.flow import Flow
-from pdmp_jax.loops import indices
 from pdmp_jax.samplers.base import Dynamics, Sampler, validated
 from pdmp_jax.velocity import hypercube
+from pdmp_jax.xla.loops import indices
 
 
 def _rates(velocity: Array, gradient: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.samplers.base import require_key
+from pdmp_jax.arguments import require_key
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import resolved
 from pdmp_jax.targets.widths import widths

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pdmp_jax.loops import is_traced
+from pdmp_jax.xla.loops import is_traced
 
 _INFINITE = 1e20  # as for HiGHS
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.loops import entry
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.loops import entry
 
 
 def times(matrix: Array, vector: Array) -> Array:

@@ -10,12 +10,12 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.loops import generic_vectors, indices
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.tracing.degrees import GENERAL
 from pdmp_jax.tracing.program import Program, Reading, Region, Site
 from pdmp_jax.tracing.sites import margins_of
 from pdmp_jax.tracing.walls import FREE
+from pdmp_jax.xla.loops import generic_vectors, indices
 
 
 @jax.tree_util.register_dataclass

@@ -10,10 +10,10 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.loops import is_traced
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import trace_plain
+from pdmp_jax.xla.loops import is_traced
 
 
 @jax.tree_util.register_dataclass

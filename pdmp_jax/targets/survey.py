@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.loops import generic_vectors, is_traced, light_jit
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
 
 _LARGEST_DENSE_GAUSSIAN = 2048
 

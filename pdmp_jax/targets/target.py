@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmp_jax.samplers.base import require_number
+from pdmp_jax.arguments import require_number
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import trace

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmp_jax.loops import indices
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.xla.loops import indices
 
 _OCTAVES = 32  # widths are sought between 2⁻³² and 2³²
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.tracing.graph import Graph, Levels, Node, Var, run, run_scan
-from pdmp_jax.tracing.operations import ADDITIVE, ELEMENTWISE, PICKING, RESHAPING
 from pdmp_jax.tracing.sites import sites_in
+from pdmp_jax.xla.operations import ADDITIVE, ELEMENTWISE, PICKING, RESHAPING
 
 
 def may_be_dead(graph: Graph, region: Levels) -> set[Var]:

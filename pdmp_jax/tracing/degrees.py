@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pdmp_jax.tracing.capture import CUSTOM_DERIVATIVES
 from pdmp_jax.tracing.graph import Graph, Levels, Node, constants, propagate
-from pdmp_jax.tracing.operations import ADDITIVE, BILINEAR, PICKING, STEPPING
+from pdmp_jax.xla.operations import ADDITIVE, BILINEAR, PICKING, STEPPING
 
 GENERAL = 3  # any degree above two, or not a polynomial
 

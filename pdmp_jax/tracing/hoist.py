@@ -5,8 +5,8 @@ builds from data would otherwise be rebuilt at every event.
 """
 
 from pdmp_jax.tracing.graph import Graph, Var, constants
-from pdmp_jax.tracing.operations import RESHAPING
 from pdmp_jax.tracing.sites import sites_in
+from pdmp_jax.xla.operations import RESHAPING
 
 
 def hoisted(graph: Graph) -> tuple[Graph, Graph]:

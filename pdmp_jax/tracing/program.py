@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmp_jax.loops import is_traced, without_gradient
 from pdmp_jax.tracing import dead, walls
 from pdmp_jax.tracing.advice import advising
 from pdmp_jax.tracing.capture import capture, fingerprint
@@ -20,6 +19,7 @@ from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
 from pdmp_jax.tracing.hoist import hoisted
 from pdmp_jax.tracing.rewrite import with_sites
 from pdmp_jax.tracing.sites import CELLS, MAX_SURFACES, SIDES, refusal, sites_in, state_of
+from pdmp_jax.xla.loops import is_traced, without_gradient
 
 Region = tuple[Array, ...]
 _MATRIX_WORK = ("dot_general", "conv_general_dilated", "triangular_solve", "custom_linear_solve")

@@ -12,8 +12,8 @@ from pdmp_jax.tracing.capture import CUSTOM_DERIVATIVES, capture
 from pdmp_jax.tracing.comparisons import Comparisons
 from pdmp_jax.tracing.degrees import moving
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
-from pdmp_jax.tracing.operations import UNSUPPORTED
 from pdmp_jax.tracing.sites import refusal
+from pdmp_jax.xla.operations import UNSUPPORTED
 
 # Whether each comparison asks for "above", and whether it is strict.
 _COMPARISONS = {

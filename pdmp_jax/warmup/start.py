@@ -8,10 +8,10 @@ import optax
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.inference.support import is_inside
-from pdmp_jax.loops import choose, indices, keys_at
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.widths import widths
+from pdmp_jax.warmup.support import is_inside
+from pdmp_jax.xla.loops import choose, indices, keys_at
 
 _CLIMB_STEPS, _MOST_CLIMBS = 20, 50
 

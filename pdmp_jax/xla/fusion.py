@@ -15,7 +15,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from pdmp_jax.tracing.operations import ELEMENTWISE, RESHAPING, names
+from pdmp_jax.xla.operations import ELEMENTWISE, RESHAPING, names
 
 # Library kernels cannot be called from inside a fused loop.
 COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}

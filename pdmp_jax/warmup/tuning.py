@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmp_jax.inference.blocks import Trace
-from pdmp_jax.loops import light_jit
-from pdmp_jax.plan import Plan, make_plan
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.frame import inverse_of, is_regular, row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.transitions.plan import Plan, make_plan
+from pdmp_jax.transitions.steps import Trace
+from pdmp_jax.xla.loops import light_jit
 
 # The step time aims at this decay of the slowest autocorrelation from one draw to the next.
 _DECAY = 1.2

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pdmp_jax.inference.start import escapes
-from pdmp_jax.inference.support import exact_equality, violated_constraints
-from pdmp_jax.state import Info
 from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.transitions.state import Info
+from pdmp_jax.warmup.start import escapes
+from pdmp_jax.warmup.support import exact_equality, violated_constraints
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
 _SUSPECTS = 6  # of each kind; rank statistics for every coordinate could outlast the run

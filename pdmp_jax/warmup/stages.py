@@ -10,24 +10,23 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.inference.blocks import Schedule, Trace
-from pdmp_jax.inference.defaults import default_sampler, wants_dense_basis
-from pdmp_jax.inference.runner import Runner
-from pdmp_jax.inference.start import escapes, spread_out
-from pdmp_jax.inference.support import all_inside, moved_inside
-from pdmp_jax.inference.tuning import Problem, Tuning, adapted, event_budget, planned
-from pdmp_jax.loops import as_key, is_traced, light_jit
-from pdmp_jax.plan import with_reference
 from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
-from pdmp_jax.state import State, fresh_state, launched
 from pdmp_jax.status import SamplingError, Status
 from pdmp_jax.targets.check import check_near
 from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import survey
 from pdmp_jax.targets.widths import widths
+from pdmp_jax.transitions.plan import with_reference
+from pdmp_jax.transitions.state import State, fresh_state, launched
+from pdmp_jax.transitions.steps import Driver, Schedule, Trace
 from pdmp_jax.velocity import VelocityLaw
+from pdmp_jax.warmup.defaults import default_sampler, wants_dense_basis
+from pdmp_jax.warmup.start import escapes, spread_out
+from pdmp_jax.warmup.support import all_inside, moved_inside
+from pdmp_jax.warmup.tuning import Problem, Tuning, adapted, event_budget, planned
+from pdmp_jax.xla.loops import as_key, is_traced, light_jit
 
 _WINDOWS, _SHORTEST_WINDOW = 10, 20
 
@@ -67,7 +66,7 @@ def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time:
     return Problem(matched, dense, aligned, target, sampler, step_time, cell_time)
 
 
-def inside(runner: Runner, keys: Keys, target: Piecewise, points: Array) -> Array:
+def inside(runner: Driver, keys: Keys, target: Piecewise, points: Array) -> Array:
     """The starts, moved into the support if need be. Outside `jit`, no need means no compiling."""
     if runner.eager and all_inside(target, points):
         return points
@@ -88,7 +87,7 @@ first_tuning = jax.jit(Problem.first_tuning)
 
 
 def warm_up(
-    runner: Runner,
+    runner: Driver,
     keys: Keys,
     problem: Problem,
     points: Array,
@@ -131,7 +130,7 @@ def warm_up(
 _row_lengths = jax.jit(row_lengths)
 
 
-def unwarmed(runner: Runner, keys: Keys, problem: Problem, points: Array, *, check: bool) -> Chains:
+def unwarmed(runner: Driver, keys: Keys, problem: Problem, points: Array, *, check: bool) -> Chains:
     """Chains exactly at their starts, with the settings that suit a target of unit scale."""
     target, ones = problem.target, np.ones(points.shape[1], points.dtype)
     states = launch(keys.launch, target, points, problem.sampler.law)
@@ -147,11 +146,11 @@ def _unit_tuning(problem: Problem, ones: Array) -> Tuning:
     return Tuning(jnp.asarray(basis, ones.dtype), 0 * ones, unit, 2 * one, one, one, 0 * one)
 
 
-def _needs_check(runner: Runner, target: Piecewise) -> bool:
+def _needs_check(runner: Driver, target: Piecewise) -> bool:
     return runner.eager and (target.program.own_gradient or not target.quadratic)
 
 
-def tuned(runner: Runner, keys: Keys, chains: Chains, num_warmup: int) -> Chains:
+def tuned(runner: Driver, keys: Keys, chains: Chains, num_warmup: int) -> Chains:
     """Run the windows. Warm-up has its own step time, and cuts a step short rather than fail."""
     problem = chains.problem
     windows = int(np.clip(num_warmup // _SHORTEST_WINDOW, 1, _WINDOWS))

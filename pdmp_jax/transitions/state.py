@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.loops import generic_vectors, keys_at, when
-from pdmp_jax.plan import Plan
 from pdmp_jax.status import Status
 from pdmp_jax.targets.frame import times
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.tracing.sites import margins_of
+from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.velocity import VelocityLaw
+from pdmp_jax.xla.loops import generic_vectors, keys_at, when
 
 
 class State(NamedTuple):

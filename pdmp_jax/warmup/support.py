@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.loops import entry, indices, keys_at
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.loops import entry, indices, keys_at
 
 _MOST_PROJECTIONS, _MOST_GUESSES, _MOST_LOOKS = 200_000, 5_000, 50_000
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from pdmp_jax.inference.diagnostics import run_warnings, statistic, totals
+from pdmp_jax.results.diagnostics import run_warnings, statistic, totals
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.state import Info
 from pdmp_jax.status import Status
 from pdmp_jax.targets.layout import Layout
+from pdmp_jax.transitions.state import Info
 
 
 class Summary(Mapping[str, np.ndarray]):

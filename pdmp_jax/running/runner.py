@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from tqdm.auto import tqdm
 
-from pdmp_jax.inference.blocks import Execution, Schedule, Trace, run_block
-from pdmp_jax.inference.devices import distributed, gathered, mesh_for, padded
-from pdmp_jax.plan import Plan
-from pdmp_jax.state import State
-from pdmp_jax.tracing.fusion import COMPILER_OPTIONS
+from pdmp_jax.running.blocks import Execution, run_block
+from pdmp_jax.running.devices import distributed, gathered, mesh_for, padded
+from pdmp_jax.transitions.plan import Plan
+from pdmp_jax.transitions.state import State
+from pdmp_jax.transitions.steps import Schedule, Trace
+from pdmp_jax.xla.fusion import COMPILER_OPTIONS
 
 T = TypeVar("T")
 

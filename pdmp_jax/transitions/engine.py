@@ -17,11 +17,11 @@ from pdmp_jax.boundary import Crossing, bouncy_limit, reflect
 from pdmp_jax.events.crossing import jump_meter
 from pdmp_jax.events.exact import arrival, spent
 from pdmp_jax.events.parts import Particle, Tally, Turn
-from pdmp_jax.loops import dot, entry, indices, keys_at, smallest, when
-from pdmp_jax.plan import Plan
-from pdmp_jax.state import Info, State, failing, placed, verified
 from pdmp_jax.status import Status
 from pdmp_jax.targets.frame import View
+from pdmp_jax.transitions.plan import Plan
+from pdmp_jax.transitions.state import Info, State, failing, placed, verified
+from pdmp_jax.xla.loops import dot, entry, indices, keys_at, smallest, when
 
 MAX_EVENTS = 1_000_000
 

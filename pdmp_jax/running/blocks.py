@@ -8,30 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from pdmp_jax.engine import advance
-from pdmp_jax.loops import as_key, step_key
-from pdmp_jax.plan import Plan
-from pdmp_jax.state import Info, State
-from pdmp_jax.tracing.fusion import fused
-
-
-class Trace(NamedTuple):
-    """What is kept of each step, with leading axes (chain, step)."""
-
-    points: Any
-    logdensity: Any
-    elapsed: Any
-    info: Info
-
-
-class Schedule(NamedTuple):
-    """Which steps to take. A step's key depends on its number alone, however a run is cut up."""
-
-    first: Any
-    num_steps: Any
-    step_time: Any
-    max_events: Any
-    forgiving: Any
+from pdmp_jax.transitions.engine import advance
+from pdmp_jax.transitions.plan import Plan
+from pdmp_jax.transitions.state import Info, State
+from pdmp_jax.transitions.steps import Schedule, Trace
+from pdmp_jax.xla.fusion import fused
+from pdmp_jax.xla.loops import as_key, step_key
 
 
 class Execution(NamedTuple):

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmp_jax.inference.tuning import Tuning
-from pdmp_jax.loops import is_traced
-from pdmp_jax.state import State
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.transitions.state import State
+from pdmp_jax.warmup.tuning import Tuning
+from pdmp_jax.xla.loops import is_traced
 
 _FORMAT = 1
 _TUNING = ("basis", "center", "unit", "stride", "churn")

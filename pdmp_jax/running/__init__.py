@@ -1,0 +1,1 @@
+"""Chains over cores and devices, in blocks, with progress and Ctrl-C."""

@@ -1,0 +1,1 @@
+"""Pure steps: the plan, the state, the event loop and the adjustment."""

@@ -1,0 +1,1 @@
+"""What XLA needs to be fast. Nothing here knows of sampling."""
