@@ -61,7 +61,7 @@ def build(
     require_count("max_events", max_events)
 
     def traced(position: Any) -> Piecewise:
-        piecewise = as_piecewise(target, Layout.of(position))
+        piecewise = as_piecewise(target, Layout.of(position)).readable()
         require_fit(sampler, piecewise.dimension, piecewise.dtype)
         return piecewise
 

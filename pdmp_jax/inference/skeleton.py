@@ -47,7 +47,7 @@ def skeleton(
     require_count("num_events", num_events)
     require_number("cell_time", cell_time)
     piecewise, position = resolved(target, initial_position)
-    require_fit(sampler, piecewise.dimension, piecewise.dtype)
+    require_fit(sampler, piecewise.readable().dimension, piecewise.dtype)
     sampler, matched = with_reference(piecewise, sampler)
     inputs = without_gradient((piecewise, position, sampler, cell_time))
     path, last = _skeleton(rng_key, *inputs, matched, num_events)

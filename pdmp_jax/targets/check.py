@@ -65,6 +65,7 @@ def check(rng_key: PRNGKey, target: Any, position: Any) -> CheckReport:
     """
     require_key(rng_key)
     piecewise, position = resolved(target, position)
+    piecewise = piecewise.readable()
     point, seed = piecewise.point(position), np.asarray(jax.random.bits(rng_key, (2,), jnp.uint32))
     return check_near(seed, piecewise, np.asarray(point)[None], jax.jit(widths)(piecewise, point))
 

@@ -10,6 +10,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
+from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.tracing.degrees import GENERAL
 from pdmp_jax.tracing.program import Program, Reading, Region, Site
@@ -57,6 +58,7 @@ class Piecewise:
     layout: Layout = field(metadata={"static": True})
     dimension: int = field(metadata={"static": True})
     consts: list[Any]
+    density: Density
     chart: Chart
     lipschitz: Any = None
 
@@ -93,6 +95,12 @@ class Piecewise:
             not site.dependent and (not site.num_surfaces or site.surfaces_each == 1 >= site.degree)
             for site in self.sites
         )
+
+    def readable(self) -> "Piecewise":
+        """This target, if every jump and kink has its surface, as an unadjusted process needs."""
+        if self.program.refusal is not None:
+            raise self.program.refusal.with_traceback(None)
+        return self
 
     def per_surface(self, values: list[Any]) -> np.ndarray:
         """Spread a static value, or array, for each site over that site's surfaces."""

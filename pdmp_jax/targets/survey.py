@@ -45,7 +45,7 @@ def survey(target: Piecewise) -> Survey:
         return Survey(False, False, None)
     known = not is_traced(target.consts)
     consts = [_stand_in(const) if is_traced(const) else const for const in target.consts]
-    target = replace(target, consts=consts, chart=Chart(), lipschitz=None)
+    target = replace(target, consts=consts, density=None, chart=Chart(), lipschitz=None)
     with jax.core.eval_context():
         separable, aligned = map(bool, _sparsity(target))
         if not (known and target.quadratic and target.program.shared_gradient):

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.arguments import require_number
+from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import trace
@@ -70,8 +71,9 @@ class Target:
             return [value, _flat_gradient(self.grad_fn(position, sides), layout)]
 
         point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        program, consts = trace(function, point, plain=False)
-        return Piecewise(program, layout, layout.size, consts, Chart(), self.lipschitz)
+        return replace(
+            _piecewise(function, point, False, layout, Chart()), lipschitz=self.lipschitz
+        )
 
     def _side(self, value: Any) -> Array:
         if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
@@ -99,7 +101,7 @@ def from_logdensity(logdensity_fn: Callable[[Any], Any], position: Any) -> Piece
         UnsupportedOperationError: If the function holds an operation whose boundaries cannot be
             found, such as a `while_loop` that depends on the position.
     """
-    return trace_plain(logdensity_fn, Layout.of(position), Chart())
+    return trace_plain(logdensity_fn, Layout.of(position), Chart()).readable()
 
 
 def trace_plain(
@@ -114,8 +116,15 @@ def trace_plain(
         return [chart.restricted(point, value)]
 
     point = jax.ShapeDtypeStruct((dimension or layout.size,), layout.dtype)
-    program, consts = trace(function, point, plain=True)
-    return Piecewise(program, layout, point.size, consts, chart)
+    return _piecewise(function, point, True, layout, chart)
+
+
+def _piecewise(
+    function: Function, point: Any, plain: bool, layout: Layout, chart: Chart
+) -> Piecewise:
+    program, original, consts = trace(function, point, plain=plain)
+    density = Density(original, original.prepared(consts))
+    return Piecewise(program, layout, point.size, program.prepared(consts), density, chart)
 
 
 def resolved(target: Any, position: Any, batch_axes: int = 0) -> tuple[Piecewise, Any]:

@@ -71,7 +71,8 @@ def _inline(
         else:
             outputs = [_variable(var) for var in eqn.outvars]
             bodies = tuple(_body(body, *here) for body in _jaxprs(eqn.params.values()))
-            nodes.append(Node(name, operands, outputs, eqn.params, eqn.primitive, *here, bodies))
+            details = eqn.params, eqn.primitive, *here, bodies, bool(eqn.effects)
+            nodes.append(Node(name, operands, outputs, *details))
         scope.update(zip(eqn.outvars, outputs, strict=True))
     return [read(var) for var in inner.outvars]
 

@@ -31,6 +31,7 @@ class Node:
         source: The user's line that led to it.
         smooth: Whether it lies inside a library function that branches only for accuracy.
         bodies: The graphs of the jaxprs among its parameters.
+        effects: Whether it does more than compute its outputs, as a write to a ref does.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Node:
     source: str = ""
     smooth: bool = False
     bodies: tuple["Graph", ...] = ()
+    effects: bool = False
 
     def bind(self, *args: Any) -> list[Any]:
         """Apply the operation as JAX would."""

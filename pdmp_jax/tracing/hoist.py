@@ -4,8 +4,13 @@ XLA does not move work out of a branch, so a table or a Cholesky factor that the
 builds from data would otherwise be rebuilt at every event.
 """
 
-from pdmp_jax.tracing.graph import Graph, Var, constants
+from typing import Any
+
+import jax
+
+from pdmp_jax.tracing.graph import Graph, Var, constants, run
 from pdmp_jax.tracing.sites import sites_in
+from pdmp_jax.xla.loops import is_traced, without_gradient
 from pdmp_jax.xla.operations import RESHAPING
 
 
@@ -39,3 +44,21 @@ def hoisted(graph: Graph) -> tuple[Graph, Graph]:
     return Graph(closed_over, early, passed).pruned(passed), Graph(
         [*passed, point], late[::-1], graph.outputs
     )
+
+
+class Prelude:
+    """The hoisted part, as a function of the closed-over arrays. Concrete arrays stay concrete."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._compiled = graph, jax.jit(self._run)
+
+    def _run(self, consts: list[Any]) -> list[Any]:
+        return run(self._graph, consts, lambda node, inputs: node.bind(*inputs))
+
+    def __call__(self, consts: list[Any]) -> list[Any]:
+        if not self._graph.nodes:
+            return self._run(consts)
+        if is_traced(consts):
+            return self._compiled(without_gradient(consts))
+        with jax.core.eval_context():
+            return self._compiled(consts)

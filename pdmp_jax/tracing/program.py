@@ -16,10 +16,11 @@ from pdmp_jax.tracing.advice import advising
 from pdmp_jax.tracing.capture import capture, fingerprint
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
-from pdmp_jax.tracing.hoist import hoisted
+from pdmp_jax.tracing.hoist import Prelude, hoisted
+from pdmp_jax.tracing.original import Original
 from pdmp_jax.tracing.rewrite import with_sites
-from pdmp_jax.tracing.sites import CELLS, MAX_SURFACES, SIDES, refusal, sites_in, state_of
-from pdmp_jax.xla.loops import is_traced, without_gradient
+from pdmp_jax.tracing.sites import CELLS, MAX_SURFACES, SIDES, sites_in, state_of
+from pdmp_jax.tracing.sites import refusal as refused
 
 Region = tuple[Array, ...]
 _MATRIX_WORK = ("dot_general", "conv_general_dilated", "triangular_solve", "custom_linear_solve")
@@ -72,22 +73,27 @@ class _Traced:
 
 def trace(
     function: Callable[[Array], Sequence[Array]], point: Any, *, plain: bool
-) -> tuple["Program", list[Any]]:
-    """The program of `function`, and the arrays that it closes over.
+) -> tuple["Program", Original, list[Any]]:
+    """The program of `function`, the function as written, and the arrays that it closes over.
 
     `function` returns the log density, then perhaps its gradient. A `plain` one is searched for
     branches; any other has placed its own sites.
     """
     with advising():
         graph, consts = capture(function, point)
-    program = _analysed(_Traced(fingerprint(graph), plain, graph))
-    return program, program.prepared(consts)
+    return *_analysed(_Traced(fingerprint(graph), plain, graph)), consts
 
 
 @lru_cache(maxsize=128)
-def _analysed(traced: _Traced) -> "Program":
+def _analysed(traced: _Traced) -> tuple["Program", Original]:
     graph = traced.graph
-    return Program(with_sites(graph.pruned(graph.outputs)) if traced.plain else graph)
+    try:
+        program = Program(with_sites(graph.pruned(graph.outputs)) if traced.plain else graph)
+    except Exception as error:  # the adjusted process needs no sites; the others raise this
+        if not traced.plain:
+            raise
+        program = Program(graph, error)
+    return program, Original(graph)
 
 
 def _holds_sites(node: Node) -> bool:
@@ -98,6 +104,9 @@ class Program:
     """Functions of `args`, the `prepared` arrays and then the flat position, and of a region.
 
     Attributes:
+        prepared: Gives the leading `args`, from what the function closes over.
+        graph: The graph that takes `args`.
+        refusal: Why some jump or kink may have no site, as the error to raise; else `None`.
         sites: One for each array of a region.
         degree: One more than the degree of the gradient, so 2 for a Gaussian region.
         shared_gradient: Whether the regions' log densities differ by constants alone.
@@ -107,9 +116,9 @@ class Program:
         matrix_gradient: Whether evaluating the gradient does.
     """
 
-    def __init__(self, graph: Graph) -> None:
-        self._prelude, graph = hoisted(graph)
-        self._run_prelude = jax.jit(lambda consts: run(self._prelude, consts, _bind))
+    def __init__(self, graph: Graph, refusal: Exception | None = None) -> None:
+        prelude, graph = hoisted(graph)
+        self.prepared, self.graph, self.refusal = Prelude(prelude), graph, refusal
         self._whole = graph.pruned(graph.outputs[:1], _holds_sites)
         need = self._need = walls.needs(self._whole)
         inside = walls.on_support(graph, need).pruned(graph.outputs, _holds_sites)
@@ -135,24 +144,16 @@ class Program:
         if self.num_surfaces > MAX_SURFACES:
             largest = max(self.sites, key=lambda site: site.num_surfaces)
             reason = f"there are {self.num_surfaces:,} surfaces and the limit is {MAX_SURFACES:,}"
-            raise refusal(largest.operation, largest.source, reason)
+            raise refused(largest.operation, largest.source, reason)
 
         last = graph.outputs[-1]
         self.own_gradient = len(graph.outputs) > 1
         self.degree = min(self._degree[last] + self.own_gradient, GENERAL)
-        self.shared_gradient = region[last] < (1 if self.own_gradient else RESHAPED)
+        self.degree = GENERAL if refusal else self.degree
+        self.shared_gradient = not refusal and region[last] < (1 if self.own_gradient else RESHAPED)
         self.opaque = any("callback" in node.name for node in inside.walk())
         self.matrix_surfaces = self._has_matrix_work(self._surfaces)
         self.matrix_gradient = self._has_matrix_work(inside.pruned([last]))
-
-    def prepared(self, consts: list[Any]) -> list[Any]:
-        """The leading `args`, from what the function closes over. Concrete arrays stay concrete."""
-        if not self._prelude.nodes:
-            return run(self._prelude, consts, _bind)
-        if is_traced(consts):
-            return self._run_prelude(without_gradient(consts))
-        with jax.core.eval_context():
-            return self._run_prelude(consts)
 
     def _has_matrix_work(self, graph: Graph) -> bool:
         return any(

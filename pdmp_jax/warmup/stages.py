@@ -57,7 +57,7 @@ def chain_keys(rng_key: PRNGKey, num_chains: int) -> Keys:
 
 def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time: Any) -> Problem:
     """Make the choices that depend on the target's structure."""
-    facts = survey(target)
+    facts = survey(target.readable())
     sampler = default_sampler(target, facts) if sampler is None else sampler
     require_fit(sampler, target.dimension, target.dtype)
     sampler, matched = with_reference(target, sampler, facts)

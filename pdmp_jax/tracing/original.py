@@ -1,0 +1,110 @@
+"""The user's function as it was written. Nothing is rewritten, since this is the judge."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pdmp_jax.tracing import dead
+from pdmp_jax.tracing.cost import cost_of
+from pdmp_jax.tracing.graph import Graph, Node, Var, constants, run
+from pdmp_jax.tracing.hoist import Prelude, hoisted
+from pdmp_jax.tracing.sites import state_of
+from pdmp_jax.xla.operations import ELEMENTWISE
+
+
+class Original:
+    """Functions of `args`: the `prepared` arrays, then the flat position.
+
+    Attributes:
+        cost: About how many nanoseconds one evaluation takes, counted from the graph.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        closed_over = graph.inputs[:-1]
+        prelude, self._value, self._given = Graph(closed_over, [], closed_over), graph, graph
+        if not any(node.effects for node in graph.walk()):  # else order matters, and all may
+            prelude, graph = hoisted(graph)
+            self._value, self._given = (graph.pruned([graph.outputs[i]]) for i in (0, -1))
+        self._own_gradient = len(graph.outputs) > 1
+        self._exposed = _exposed(self._value)
+        self.prepared = Prelude(prelude)
+        self.cost = cost_of(self._value)
+        # Under `jit`, so that each is traced once however many programs hold it.
+        self.logdensity, self._reverse = jax.jit(self._logdensity), jax.jit(self._pulled_back)
+
+    def _logdensity(self, args: Sequence[Any]) -> Array:
+        return jnp.asarray(run(self._value, args, _bind)[0], args[-1].dtype)
+
+    def _pulled_back(self, args: Sequence[Any]) -> Array:
+        def bind(node: Node, inputs: list[Any]) -> list[Any]:
+            if node not in self._exposed:
+                return _bind(node, inputs)
+            return dead.bind_guarded(node, inputs, self._exposed[node])
+
+        def value(point: Array) -> Array:
+            return jnp.asarray(run(self._value, [*args[:-1], point], bind)[0], point.dtype)
+
+        return jax.grad(value)(args[-1])
+
+    def _pushed_forward(self, args: Sequence[Any]) -> Array:
+        return jax.jacfwd(lambda point: self.logdensity([*args[:-1], point]))(args[-1])
+
+    @cached_property
+    def derivative(self) -> str | None:
+        """Where gradients come from: `"grad_fn"`, `"reverse"` or `"forward"` mode, or nowhere."""
+        if self._own_gradient:
+            return "grad_fn"
+        shapes = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in self._value.inputs]
+        for mode, gradient in (("reverse", self._reverse), ("forward", self._pushed_forward)):
+            try:
+                jax.eval_shape(gradient, shapes)
+            except Exception:  # each primitive and library refuses in a way of its own
+                continue
+            return mode
+        return None
+
+    @property
+    def gradient_cost(self) -> float:
+        """As `cost`, for one gradient."""
+        if self._own_gradient:
+            return cost_of(self._given)
+        size = self._value.inputs[-1].shape[0]
+        return self.cost * (1 + size if self.derivative == "forward" else 2)
+
+    def gradient(self, args: Sequence[Any]) -> Array:
+        """The gradient, by whichever way `derivative` names."""
+        if self._own_gradient:
+            return jnp.asarray(run(self._given, args, _bind)[-1], args[-1].dtype)
+        return self._reverse(args) if self.derivative == "reverse" else self._pushed_forward(args)
+
+
+def _bind(node: Node, inputs: list[Any]) -> list[Any]:
+    if node.name == "site":  # which an explicit `Target` places, to read its own `sides`
+        return [state_of(node.params["kind"], jnp.asarray(inputs[0]) - inputs[1])]
+    return node.bind(*inputs)
+
+
+def _exposed(graph: Graph) -> dict[Node, list[bool]]:
+    """The operations whose NaN could reach the gradient from a branch not taken.
+
+    Each comes with which of its inputs vary with the position.
+    """
+    constant, varying = constants(graph), {graph.inputs[-1]}
+    for node in graph.nodes:
+        if varying.intersection(node.inputs):
+            varying.update(var for var in node.outputs if var.continuous)
+    branches: set[Var] = set()
+    found = {}
+    for node in reversed(graph.nodes):
+        if branches.intersection(node.outputs):
+            branches.update(node.inputs)
+            if node.name in ELEMENTWISE and varying.intersection(node.outputs):
+                found[node] = [var in varying for var in node.inputs]
+        elif node.name == "select_n" and not any(constant(v) == -np.inf for v in node.inputs[1:]):
+            branches.update(node.inputs[1:])
+    return found
