@@ -126,7 +126,7 @@ class Piecewise:
         if not any(tied):
             return region
         step = jnp.sqrt(jnp.finfo(self.dtype).eps) * (jnp.abs(point) + 1e-3)
-        nearby = self.locate(point + step * generic_vectors(1, self.dimension, self.dtype)[0])[1]
+        nearby = self.region(point + step * generic_vectors(1, self.dimension, self.dtype)[0])
         rows = zip(tied, self.sites, region, nearby, self.values(point, region), strict=True)
         return tuple(
             jnp.where((value == 0) & (site.required == FREE), near, state) if tie else state
@@ -144,16 +144,28 @@ class Piecewise:
     def locate(self, point: Array) -> tuple[Array, Region]:
         """The log density at a point, and its region."""
         value, region = self.program.locate([*self.consts, point])
-        if any(site.kind == "equal" and site.degree for site in self.sites):
-            # Equality at one point is an accident: it counts only if it holds nearby too.
-            direction = generic_vectors(1, self.dimension, self.dtype)[0]
-            slopes = jax.jvp(lambda x: self.values(x, region), (point,), (direction,))[1]
-            region = tuple(
-                state & ~(jnp.abs(slope) > 0) if site.kind == "equal" else state
-                for site, state, slope in zip(self.sites, region, slopes, strict=True)
-            )
+        if self._tests_equality:
+            region = self._without_accidents(point, region)
             value = self.logdensity(point, region)
         return jnp.asarray(value, self.dtype), region
+
+    def region(self, point: Array) -> Region:
+        """The region that `locate` gives. It runs no code that tracing could not read."""
+        region = self.program.region([*self.consts, point])
+        return self._without_accidents(point, region) if self._tests_equality else region
+
+    @property
+    def _tests_equality(self) -> bool:
+        return any(site.kind == "equal" and site.degree for site in self.sites)
+
+    def _without_accidents(self, point: Array, region: Region) -> Region:
+        """Equality at one point is an accident: it counts only if it holds nearby too."""
+        direction = generic_vectors(1, self.dimension, self.dtype)[0]
+        slopes = jax.jvp(lambda x: self.values(x, region), (point,), (direction,))[1]
+        return tuple(
+            state & ~(jnp.abs(slope) > 0) if site.kind == "equal" else state
+            for site, state, slope in zip(self.sites, region, slopes, strict=True)
+        )
 
     def logdensity(self, point: Array, region: Region) -> Array:
         """A region's log density, continued smoothly past its boundary."""

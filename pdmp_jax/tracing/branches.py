@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.tracing.graph import Node
-from pdmp_jax.tracing.sites import MAX_SURFACES, refusal, site
+from pdmp_jax.tracing.sites import site
 
 
 def _site(node: Node, kind: str, left: Any, right: Any = 0.0) -> Array:
@@ -72,9 +72,6 @@ def _order(node: Node, keys: Array, axis: int) -> Array:
     """A stable argsort, with a surface wherever two keys can swap."""
     keys = jnp.moveaxis(keys, axis, 0)
     size = len(keys)
-    if keys.size * (size - 1) // 2 > MAX_SURFACES:
-        reason = f"each pair of its {size:,} values is a surface, and the limit is {MAX_SURFACES:,}"
-        raise refusal(node.name, node.source, reason)
     early, late = np.triu_indices(size, 1)
     swapped = _site(node, ">", keys[early], keys[late]).astype(jnp.int32)
     ranks = jnp.zeros(keys.shape, jnp.int32).at[early].add(swapped).at[late].add(1 - swapped)
@@ -82,8 +79,6 @@ def _order(node: Node, keys: Array, axis: int) -> Array:
 
 
 def _sort(node: Node, *operands: Array) -> list[Array]:
-    if node.params["num_keys"] != 1:
-        raise refusal("sort", node.source, "it sorts by several keys")
     axis = node.params["dimension"]
     if node.inputs[0].continuous:
         order = _order(node, operands[0], axis)
@@ -110,6 +105,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "rem": lambda node, a, b: a - b * _site(node, "trunc", a / b),
     "convert_element_type": _convert,
     "atan2": _atan2,
+    "atan2pi": lambda node, y, x: _atan2(node, y, x) / math.pi,
     "is_finite": lambda node, a: _site(node, "equal", a - a),
     **dict.fromkeys(["eq", "eq_to"], lambda node, a, b: _site(node, "equal", a, b)),
     "ne": lambda node, a, b: ~_site(node, "equal", a, b),

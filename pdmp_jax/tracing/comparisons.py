@@ -17,6 +17,15 @@ import numpy as np
 from pdmp_jax.tracing.graph import Graph, Levels, Node, Values, Var, constants
 from pdmp_jax.tracing.sites import site
 
+# Whether each comparison asks for "above", and whether it is strict.
+COMPARISONS = {
+    "gt": (True, True),
+    "ge": (True, False),
+    "lt": (False, True),
+    "le": (False, False),
+    "lt_to": (False, True),
+    "le_to": (False, False),
+}
 # For each increasing function: its inverse, infinite outside its range, and where its domain
 # starts. `xp` is NumPy for a known number and jax.numpy otherwise.
 _INCREASING: dict[str, tuple[Callable[[Any, Any], Any], float | None]] = {
@@ -82,9 +91,9 @@ class Comparisons:
         self._makers = {var: node for node in graph.walk() for var in node.outputs}
         self._unwraps = cache(self._can_unwrap)
 
-    def compare(self, node: Node, above: bool, strict: bool) -> Any:
+    def compare(self, node: Node) -> Any:
         """The result of a comparison node, through sites."""
-        left, right = node.inputs
+        (left, right), (above, strict) = node.inputs, COMPARISONS[node.name]
         if not self._moving[left] or (not self._unwraps(left, 0) and self._unwraps(right, 0)):
             left, right, above = right, left, not above
         shape = node.outputs[0].shape

@@ -2,30 +2,22 @@
 
 from collections.abc import Sequence
 
-from pdmp_jax.tracing.capture import CUSTOM_DERIVATIVES
-from pdmp_jax.tracing.graph import Graph, Levels, Node, constants, propagate
-from pdmp_jax.xla.operations import ADDITIVE, BILINEAR, PICKING, STEPPING
+from pdmp_jax.tracing.graph import Graph, Levels, Node, constants, propagate, solver_of
+from pdmp_jax.xla.operations import ADDITIVE, BILINEAR, PICKING
 
 GENERAL = 3  # any degree above two, or not a polynomial
 
 
-def _position_last(graph: Graph) -> list[int]:
-    return [0] * (len(graph.inputs) - 1) + [1]
+def _picks(node: Node) -> bool:
+    applies_a_function = node.name == "scatter" and any(body.nodes for body in node.bodies)
+    return node.name in PICKING and not applies_a_function
 
 
-def moving(graph: Graph) -> Levels:
-    """Which values of a plain density still vary with the position once its branches are held."""
-
-    def rule(node: Node, inputs: list[int]) -> Sequence[int]:
-        if node.smooth:
-            return [max(inputs, default=0)] * len(node.outputs)
-        varies = any(inputs) and node.name not in STEPPING
-        return [int(varies and var.continuous) for var in node.outputs]
-
-    def enter(node: Node) -> bool:
-        return node.name in ("cond", *CUSTOM_DERIVATIVES) and not node.smooth
-
-    return propagate(graph, _position_last(graph), rule, enter)
+def _solves_directly(node: Node) -> bool:
+    """An iterative solve is linear only as far as it has converged."""
+    if node.name == "custom_linear_solve":
+        return not any(part.name in ("while", "scan") for part in solver_of(node).walk())
+    return node.name == "triangular_solve"
 
 
 def degrees(graph: Graph) -> Levels:
@@ -34,11 +26,13 @@ def degrees(graph: Graph) -> Levels:
 
     def degree(node: Node, inputs: list[int]) -> int:
         name = node.name
+        if node.stateful:
+            return GENERAL
         if name == "site" or not any(inputs):
             return 0
         if not all(var.continuous for var in node.outputs):
             return GENERAL
-        if name in ADDITIVE or name in PICKING:
+        if name in ADDITIVE or _picks(node):
             return max(inputs)
         if name in BILINEAR:
             return sum(inputs)
@@ -47,14 +41,14 @@ def degrees(graph: Graph) -> Levels:
             return int(power) * inputs[0] if power in (1, 2) else GENERAL
         if name == "div" and not inputs[1]:
             return inputs[0]
-        if name in ("triangular_solve", "custom_linear_solve") and not any(inputs[:-1]):
+        if _solves_directly(node) and not any(inputs[:-1]):
             return inputs[-1]
         return GENERAL
 
     def rule(node: Node, inputs: list[int]) -> Sequence[int]:
         return [min(degree(node, inputs), GENERAL)] * len(node.outputs)
 
-    return propagate(graph, _position_last(graph), rule)
+    return propagate(graph, [0] * (len(graph.inputs) - 1) + [1], rule)
 
 
 SHIFTED, RESHAPED = 1, 2
@@ -74,7 +68,7 @@ def regional(graph: Graph, degree: Levels) -> Levels:
             return highest
         # A linear map that is the same in every region keeps a shift a shift.
         others = [var for var, level in zip(node.inputs, inputs, strict=True) if not level]
-        if node.name in PICKING:
+        if _picks(node):
             picks = zip(node.inputs, inputs, strict=True)
             linear = not any(level or degree[var] for var, level in picks if not var.continuous)
         elif node.name == "div":

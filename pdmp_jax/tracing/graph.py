@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,15 +13,20 @@ from jax import lax
 
 @dataclass(eq=False)
 class Var:
-    """An array in a graph. A literal has a `value`."""
+    """An array in a graph. A literal has a `value`, and a ref is `mutable`."""
 
     shape: tuple[int, ...]
     dtype: Any
     value: Any = None
+    mutable: bool = False
 
     @property
     def continuous(self) -> bool:
         return bool(jnp.issubdtype(self.dtype, jnp.inexact))
+
+    @property
+    def complex(self) -> bool:
+        return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
 
 
 @dataclass(eq=False)
@@ -29,7 +35,7 @@ class Node:
 
     Attributes:
         source: The user's line that led to it.
-        smooth: Whether it lies inside a library function that branches only for accuracy.
+        smooth: The library function that it lies in, if `smooth.py` lists that.
         bodies: The graphs of the jaxprs among its parameters.
         effects: Whether it does more than compute its outputs, as a write to a ref does.
     """
@@ -40,7 +46,7 @@ class Node:
     params: dict[str, Any] = field(default_factory=dict)
     primitive: Any = None
     source: str = ""
-    smooth: bool = False
+    smooth: str = ""
     bodies: tuple["Graph", ...] = ()
     effects: bool = False
 
@@ -50,6 +56,15 @@ class Node:
             return list(args)
         result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
+
+    @cached_property
+    def stateful(self) -> bool:
+        """Whether what it gives, or what a later node gives, depends on when it runs."""
+        if any(var.mutable for var in self.inputs + self.outputs):
+            return True
+        if self.name == "io_callback" and self.outputs:
+            return True
+        return any(node.stateful for body in self.bodies for node in body.nodes)
 
     @cached_property
     def scan_split(self) -> tuple[int, int]:
@@ -79,14 +94,59 @@ class Graph:
     def pruned(self, outputs: Sequence[Var], keep: Callable[[Node], bool] | None = None) -> "Graph":
         """Only what `outputs`, and the nodes that `keep` picks, depend on."""
         needed, nodes = set(outputs), []
+        if outputs:  # a write to a closed-over ref is read by the next run
+            needed.update(var for var in self.inputs if var.mutable)
         for node in reversed(self.nodes):
-            if needed.intersection(node.outputs) or (keep and keep(node)):
-                if node.name == "scan":
+            refs = [var for var in node.inputs if var.mutable]  # which it may write to
+            if needed.intersection(node.outputs + refs) or (keep and keep(node)):
+                if node.name == "scan" and not node.stateful:
                     body = node.bodies[0]
                     node = replace(node, bodies=(body.pruned(body.outputs, keep),))
                 nodes.append(node)
                 needed.update(node.inputs)
         return Graph(self.inputs, nodes[::-1], list(outputs))
+
+
+def trimmed(graph: Graph, outputs: Sequence[Var], keep: Callable[[Node], bool]) -> Graph:
+    """`graph.pruned`, with each scan also cut down to the results that are wanted of it.
+
+    The other results become zeros, so its scans must be run by `run_scan`, not bound.
+    """
+    needed, nodes = set(outputs), []
+    for node in reversed(graph.pruned(outputs, keep).nodes):
+        if node.stateful or needed.intersection(node.outputs) or keep(node):
+            if node.name == "scan" and not node.stateful:
+                node = _trimmed_scan(node, [var in needed for var in node.outputs], keep)
+            nodes.append(node)
+            needed.update(node.inputs)
+    return Graph(graph.inputs, nodes[::-1], list(outputs)).pruned(outputs, keep)
+
+
+def _trimmed_scan(node: Node, wanted: list[bool], keep: Callable[[Node], bool]) -> Node:
+    def only(variables: list[Var], flags: list[bool]) -> list[Var]:
+        return [var if flag else _zeros(var) for var, flag in zip(variables, flags, strict=True)]
+
+    (body,), (start, end) = node.bodies, node.scan_split
+    while True:  # a carry that is read is wanted too
+        inner = trimmed(body, only(body.outputs, wanted), keep)
+        read = {var for part in inner.nodes for var in part.inputs}.union(inner.outputs)
+        flags = [var in read for var in body.inputs]
+        carried = list(map(max, flags[start:end], wanted))
+        if carried == wanted[: end - start]:
+            flags[start:end] = carried
+            return replace(node, inputs=only(node.inputs, flags), bodies=(inner,))
+        wanted = carried + wanted[end - start :]
+
+
+def _zeros(var: Var) -> Var:
+    if jnp.issubdtype(var.dtype, jax.dtypes.extended):  # NumPy has no random keys
+        return var
+    return Var(var.shape, var.dtype, np.broadcast_to(np.zeros((), var.dtype), var.shape))
+
+
+def solver_of(node: Node) -> Graph:
+    """The body that does the work of a `custom_linear_solve`."""
+    return node.bodies[1 + (node.params["jaxprs"].vecmat is not None)]
 
 
 class Values(dict[Var, Any]):
@@ -135,36 +195,34 @@ class Levels(dict[Var, int]):
         return 0
 
 
-def propagate(
-    graph: Graph,
-    args: Iterable[int],
-    rule: Callable[[Node, list[int]], Sequence[int]],
-    enter: Callable[[Node], bool] = lambda node: False,
-) -> Levels:
-    """Carry levels forward by `rule`, through scans until they settle.
+def settled_scan(
+    node: Node, inputs: list[int], through: Callable[[Graph, list[int]], list[int]]
+) -> list[int]:
+    """The levels of a scan's outputs, once passes `through` its body change its carries no more."""
+    start, end = node.scan_split
+    while True:  # levels only rise, and there are few
+        outputs = through(node.bodies[0], inputs)
+        carry = list(map(max, inputs[start:end], outputs))
+        if carry == inputs[start:end]:
+            return carry + outputs[end - start :]
+        inputs = inputs[:start] + carry + inputs[end:]
 
-    `enter` picks further nodes, calls and conds, whose bodies are analysed in place of `rule`.
-    """
+
+def propagate(
+    graph: Graph, args: Iterable[int], rule: Callable[[Node, list[int]], Sequence[int]]
+) -> Levels:
+    """Carry levels forward by `rule`, through scans until they settle."""
     levels = Levels()
 
+    def through(body: Graph, inputs: Iterable[int]) -> list[int]:
+        return run(body, inputs, visit, levels)
+
     def visit(node: Node, inputs: list[int]) -> Sequence[int]:
-        if node.name == "scan":
-            start, end = node.scan_split
-            while True:  # levels only rise, and there are few
-                outputs = run(node.bodies[0], inputs, visit, levels)
-                carry = list(map(max, inputs[start:end], outputs))
-                if carry == inputs[start:end]:
-                    return carry + outputs[end - start :]
-                inputs[start:end] = carry
-        if enter(node):
-            results = [
-                run(body, inputs[len(inputs) - len(body.inputs) :], visit, levels)
-                for body in node.bodies
-            ]
-            return [max(level) for level in zip(*results, strict=True)]
+        if node.name == "scan" and not node.stateful:
+            return settled_scan(node, inputs, through)
         return rule(node, inputs)
 
-    run(graph, args, visit, levels)
+    through(graph, args)
     return levels
 
 

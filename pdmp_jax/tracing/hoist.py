@@ -21,7 +21,7 @@ def hoisted(graph: Graph) -> tuple[Graph, Graph]:
     varying: set[Var] = {point}
     early, late = [], []
     for node in graph.nodes:
-        if varying.intersection(node.inputs) or sites_in(node):
+        if varying.intersection(node.inputs) or sites_in(node) or node.stateful:
             varying.update(node.outputs)
         else:
             early.append(node)
@@ -33,9 +33,8 @@ def hoisted(graph: Graph) -> tuple[Graph, Graph]:
             node.name in ("iota", "convert_element_type", *RESHAPING) and node.name != "transpose"
         )
         wanted = needed.intersection(node.outputs)
-        if varying.intersection(node.outputs) or (
-            wanted and (free or constant(node.outputs[0]) is not None)
-        ):
+        stays = node.stateful or varying.intersection(node.outputs)
+        if stays or (wanted and (free or constant(node.outputs[0]) is not None)):
             late.append(node)
             needed.update(node.inputs)
     redone = {var for node in late for var in node.outputs}

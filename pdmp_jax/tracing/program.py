@@ -15,12 +15,18 @@ from pdmp_jax.tracing import dead, walls
 from pdmp_jax.tracing.advice import advising
 from pdmp_jax.tracing.capture import capture, fingerprint
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
-from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
+from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan, trimmed
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.original import Original
 from pdmp_jax.tracing.rewrite import with_sites
-from pdmp_jax.tracing.sites import CELLS, MAX_SURFACES, SIDES, sites_in, state_of
-from pdmp_jax.tracing.sites import refusal as refused
+from pdmp_jax.tracing.sites import (
+    CELLS,
+    difference,
+    sites_in,
+    state_of,
+    surfaces_each,
+    within_limit,
+)
 
 Region = tuple[Array, ...]
 _MATRIX_WORK = ("dot_general", "conv_general_dilated", "triangular_solve", "custom_linear_solve")
@@ -48,7 +54,7 @@ class Site:
 
     @property
     def surfaces_each(self) -> int:
-        return 1 if self.kind in SIDES else 2 if self.kind in CELLS else 0
+        return surfaces_each(self.kind)
 
     @property
     def num_surfaces(self) -> int:
@@ -88,7 +94,9 @@ def trace(
 def _analysed(traced: _Traced) -> tuple["Program", Original]:
     graph = traced.graph
     try:
-        program = Program(with_sites(graph.pruned(graph.outputs)) if traced.plain else graph)
+        program = (
+            Program(*with_sites(graph.pruned(graph.outputs))) if traced.plain else Program(graph)
+        )
     except Exception as error:  # the adjusted process needs no sites; the others raise this
         if not traced.plain:
             raise
@@ -117,13 +125,15 @@ class Program:
     """
 
     def __init__(self, graph: Graph, refusal: Exception | None = None) -> None:
+        graph, excess = within_limit(graph)
+        refusal = refusal or excess
         prelude, graph = hoisted(graph)
         self.prepared, self.graph, self.refusal = Prelude(prelude), graph, refusal
         self._whole = graph.pruned(graph.outputs[:1], _holds_sites)
         need = self._need = walls.needs(self._whole)
         inside = walls.on_support(graph, need).pruned(graph.outputs, _holds_sites)
         self._inside = inside.pruned(graph.outputs[-1:], _holds_sites)
-        self._surfaces = inside.pruned([], _holds_sites)
+        self._surfaces = trimmed(inside, [], _holds_sites)
         self._degree = degrees(inside)
         region = regional(inside, self._degree)
         self._dead = dead.may_be_dead(inside, region)
@@ -141,10 +151,6 @@ class Program:
 
         self.sites = tuple(describe(*found) for node in inside.nodes for found in sites_in(node))
         self.num_surfaces = sum(site.num_surfaces for site in self.sites)
-        if self.num_surfaces > MAX_SURFACES:
-            largest = max(self.sites, key=lambda site: site.num_surfaces)
-            reason = f"there are {self.num_surfaces:,} surfaces and the limit is {MAX_SURFACES:,}"
-            raise refused(largest.operation, largest.source, reason)
 
         last = graph.outputs[-1]
         self.own_gradient = len(graph.outputs) > 1
@@ -167,6 +173,11 @@ class Program:
         """The log density at a point, and the region that holds the point."""
         (value,), found = _run_held(self._whole, args, None, _bind)
         return value, tuple(state for state, _ in found)
+
+    def region(self, args: Sequence[Any]) -> Region:
+        """The region that `locate` gives, with nothing run but what the sites read."""
+        found = _run_held(trimmed(self._whole, [], _holds_sites), args, None, _bind)[1]
+        return tuple(state for state, _ in found)
 
     def logdensity(self, args: Sequence[Any], region: Region) -> Array:
         """A region's log density, which extends smoothly beyond it."""
@@ -198,7 +209,8 @@ class Program:
         for node in graph.nodes:
             ready = all(var in values or var.value is not None for var in node.inputs)
             if ready and not _holds_sites(node):
-                results = node.bind(*(values[var] for var in node.inputs))
+                alone = Graph(node.inputs, [node], node.outputs)
+                results = _run_held(alone, [values[var] for var in node.inputs], (), _bind)[0]
                 values.update(zip(node.outputs, results, strict=True))
             else:
                 later.append(node)
@@ -262,13 +274,11 @@ def _run_held(
     def visit(node: Node, inputs: list[Any]) -> Sequence[Any]:
         if node.name == "site":
             kind, (left, right) = node.params["kind"], map(jnp.asarray, inputs)
-            value = left - right
-            if kind == "equal" or kind == ">=":  # where ∞ − ∞ must not be NaN
-                value = jnp.where(jnp.isinf(left) & (left == right), 0, value)
+            value = difference(kind, left, right)
             state = state_of(kind, value) if region is None else region[len(found)]
             found.append((state, Reading(value, jnp.minimum(jnp.abs(left), jnp.abs(right)))))
             return [state]
-        if node.name == "scan":
+        if node.name == "scan" and not node.stateful:
             end = len(found) + len(sites_in(node))
             own = None if region is None else region[len(found) : end]
             body = node.bodies[0]

@@ -8,7 +8,9 @@ region. There are three families:
 - `"equal"`, with no surface: it is true only where the two operands agree throughout the region.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,7 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from pdmp_jax.tracing.graph import Node
+from pdmp_jax.tracing.graph import Graph, Node
+from pdmp_jax.tracing.marks import Mark
 
 SIDES = (">", ">=")
 CELLS: dict[str, Callable[[Array], Array]] = {
@@ -66,6 +69,52 @@ def sites_in(node: Node, outer: tuple[int, ...] = ()) -> list[tuple[Node, tuple[
         return []
     outer += (node.params["length"],)
     return [found for inner in node.bodies[0].nodes for found in sites_in(inner, outer)]
+
+
+def surfaces_each(kind: str) -> int:
+    """How many surfaces each element of a site has."""
+    return 1 if kind in SIDES else 2 if kind in CELLS else 0
+
+
+def within_limit(graph: Graph) -> tuple[Graph, UnsupportedOperationError | None]:
+    """The graph with its largest sites made opaque if there are too many surfaces, and why."""
+    found = (pair for node in graph.nodes for pair in sites_in(node))
+    counts = {node: surfaces_each(node.params["kind"]) * math.prod(shape) for node, shape in found}
+    total = left = sum(counts.values())
+    dropped = []
+    for node in sorted(counts, key=lambda node: -counts[node]):
+        if left > MAX_SURFACES:
+            dropped.append(node)
+            left -= counts[node]
+    if not dropped:
+        return graph, None
+    largest = dropped[0].params
+    reason = f"there are {total:,} surfaces and the limit is {MAX_SURFACES:,}"
+    return _without(graph, set(dropped)), refusal(largest["operation"], largest["source"], reason)
+
+
+def _without(graph: Graph, dropped: set[Node]) -> Graph:
+    def changed(node: Node) -> Node:
+        if node.name == "scan":
+            return replace(node, bodies=(_without(node.bodies[0], dropped),))
+        if node not in dropped:
+            return node
+
+        def read(left: Array, right: Array) -> list[Array]:
+            kind = node.params["kind"]
+            return [state_of(kind, difference(kind, left, right))]
+
+        return Mark("opaque", node.inputs, node.outputs, source=node.source, function=read)
+
+    return Graph(graph.inputs, list(map(changed, graph.nodes)), graph.outputs)
+
+
+def difference(kind: str, left: Any, right: Any) -> Array:
+    """A site's left operand less its right."""
+    value = jnp.subtract(left, right)
+    if kind in ("equal", ">="):  # where ∞ − ∞ must not be NaN
+        return jnp.where(jnp.isinf(left) & (left == right), 0, value)
+    return value
 
 
 def state_of(kind: str, value: Array) -> Array:

@@ -4,6 +4,8 @@ They are known by file and name, so a user's own function called `softplus` is n
 Whatever is not listed is searched for surfaces, which costs time but is never wrong.
 """
 
+from pdmp_jax.tracing.graph import Node
+
 _SMOOTH = {
     "jax/_src/ops/special.py": "logsumexp softmax",
     "jax/_src/lax/other.py": "logaddexp logaddexp2",
@@ -23,12 +25,23 @@ _SMOOTH = {
     "numpyro/distributions/util.py": "binary_cross_entropy_with_logits clamp_probs log1mexp",
     "numpyro/distributions/transforms.py": "clipped_expit",
 }
+# These do branch, but the arbitrary signs of their factorisation cancel.
+_SIGN_FREE = {"jax/_src/numpy/linalg.py": "pinv lstsq"}
+_LISTS = [*_SMOOTH.items(), *_SIGN_FREE.items()]
 _FILES_BY_NAME: dict[str, tuple[str, ...]] = {
-    name: tuple(file for file, listed in _SMOOTH.items() if name in listed.split())
-    for name in " ".join(_SMOOTH.values()).split()
+    name: tuple(file for file, listed in _LISTS if name in listed.split())
+    for _, names in _LISTS
+    for name in names.split()
 }
+_BRANCHING = " ".join(_SIGN_FREE.values()).split()
 
 
-def is_smooth(file: str, function: str) -> bool:
-    """Whether a stack frame lies in a listed function, or in its private twin."""
-    return file.endswith(_FILES_BY_NAME.get(function.split(".")[0].lstrip("_"), ()))
+def listed_name(file: str, function: str) -> str:
+    """The listed function that a stack frame lies in, or whose private twin it lies in, if any."""
+    name = function.split(".")[0].lstrip("_")
+    return name if file.endswith(_FILES_BY_NAME.get(name, ())) else ""
+
+
+def is_trusted(node: Node) -> bool:
+    """Whether an operation needs no surfaces, on account of the function that it lies in."""
+    return node.name in ("svd", "eigh") if node.smooth in _BRANCHING else bool(node.smooth)
