@@ -1,8 +1,7 @@
-"""Read a function's jaxpr into a `Graph`, and tell when two graphs are the same."""
+"""Read a function's jaxpr into a `Graph`."""
 
-import hashlib
 import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -115,6 +114,8 @@ def _jaxprs(params: Any) -> Iterator[Any]:
             yield param
         elif isinstance(param, tuple | list):
             yield from _jaxprs(param)
+        elif isinstance(param, dict):
+            yield from _jaxprs(param.values())
 
 
 def _origin(eqn: Any, outer: _Origin) -> _Origin:
@@ -145,68 +146,3 @@ def _rank(file: str) -> int:
     if installed:
         return 0 if rest.startswith(_LIBRARIES) else 1
     return 0 if file.startswith(_STANDARD_FOLDER) else _USERS
-
-
-def fingerprint(graph: Graph, rules: bool = True) -> Hashable:
-    """A value that is equal for graphs that compute the same thing from the same lines."""
-    numbers: dict[Var, int] = {}
-
-    def name(var: Var) -> Hashable:
-        if var.value is None:
-            return numbers.setdefault(var, len(numbers)), var.shape, var.dtype
-        return _comparable(var.value)
-
-    inputs = tuple(map(name, graph.inputs))
-    nodes = tuple(
-        (
-            (node.name, node.source, node.smooth),
-            tuple(map(name, node.inputs + node.outputs)),
-            (rules and _derivative_rule(node))
-            if node.name in CUSTOM_DERIVATIVES
-            else _comparable(node.params),
-            tuple(fingerprint(body, rules) for body in node.bodies),
-        )
-        for node in graph.nodes
-    )
-    return inputs, nodes, tuple(map(name, graph.outputs))
-
-
-def _derivative_rule(node: Node) -> Hashable:
-    """What a custom rule computes. It is a new thunk in each trace, and may close over arrays."""
-    if node.smooth or all(inner.smooth for inner in node.bodies[0].nodes):
-        return None
-    fixed = node.params["num_consts"]
-    varying = [i for i, var in enumerate(node.inputs) if i >= fixed and var.continuous]
-
-    def pulled_back(*args: Any) -> Any:
-        def outputs(*free: Any) -> list[Any]:
-            inputs = {**dict(enumerate(args)), **dict(zip(varying, free, strict=True))}
-            results = zip(node.bind(*inputs.values()), node.outputs, strict=True)
-            return [result for result, var in results if var.continuous]
-
-        results, pull = jax.vjp(outputs, *(args[i] for i in varying))
-        return pull(results)
-
-    try:
-        graph, consts = capture(
-            pulled_back, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in node.inputs)
-        )
-        return fingerprint(graph, rules=False), _comparable(consts)
-    except Exception:  # a rule that cannot be read is never taken for another; it may be unused
-        return object()
-
-
-def _comparable(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        return None
-    if isinstance(value, dict):
-        return tuple((key, _comparable(item)) for key, item in sorted(value.items()))
-    if isinstance(value, tuple | list):
-        return tuple(map(_comparable, value))
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if isinstance(value, np.ndarray | jax.Array):
-        return value.shape, value.dtype, hashlib.sha256(np.asarray(value).tobytes()).digest()
-    if isinstance(value, float):
-        return repr(value)  # NaN is not equal to itself
-    return value if isinstance(value, Hashable) else object()

@@ -13,8 +13,9 @@ from jax import Array
 
 from pdmp_jax.tracing import dead, walls
 from pdmp_jax.tracing.advice import advising
-from pdmp_jax.tracing.capture import capture, fingerprint
+from pdmp_jax.tracing.capture import capture
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
+from pdmp_jax.tracing.fingerprint import fingerprint
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan, trimmed
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.original import Original

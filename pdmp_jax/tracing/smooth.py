@@ -42,6 +42,11 @@ def listed_name(file: str, function: str) -> str:
     return name if file.endswith(_FILES_BY_NAME.get(name, ())) else ""
 
 
+def holds_smooth_functions(file: str) -> bool:
+    """Whether a file is one of those that the listed functions come from."""
+    return file.endswith(tuple(_SMOOTH))
+
+
 def is_trusted(node: Node) -> bool:
     """Whether an operation needs no surfaces, on account of the function that it lies in."""
     return node.name in ("svd", "eigh") if node.smooth in _BRANCHING else bool(node.smooth)
