@@ -115,6 +115,14 @@ class Piecewise:
         """For each surface, whether it is proved to be a wall."""
         return self.per_surface([site.required != FREE for site in self.sites])
 
+    def required(self) -> list[Array]:
+        """For each site's elements, the state that the support demands, or `FREE`, as int8.
+
+        Unlike `Site.required`, this is proved from the closed-over data too, as `(z > 0) == y`
+        needs. The arrays are NumPy's unless the data that decide them are traced.
+        """
+        return self.program.required(self.consts)
+
     @property
     def fixed_walls(self) -> np.ndarray:
         """The walls that need no look across. One that moves may vanish just where it is met."""

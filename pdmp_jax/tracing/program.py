@@ -19,6 +19,7 @@ from pdmp_jax.tracing.fingerprint import fingerprint
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan, trimmed
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.original import Original
+from pdmp_jax.tracing.outcomes import module_for
 from pdmp_jax.tracing.rewrite import with_sites
 from pdmp_jax.tracing.sites import (
     CELLS,
@@ -42,6 +43,7 @@ class Site:
         dependent: Whether its surfaces move when the region changes.
         maskable: Whether its surfaces are ignored while it lies in a branch not taken.
         required: For each element, the state that the support demands, or `walls.FREE`.
+        may_be_wall: False only if no data could make `Program.required` demand a state of it.
     """
 
     kind: str
@@ -52,6 +54,7 @@ class Site:
     dependent: bool
     maskable: bool
     required: np.ndarray
+    may_be_wall: bool
 
     @property
     def surfaces_each(self) -> int:
@@ -138,6 +141,8 @@ class Program:
         self._degree = degrees(inside)
         region = regional(inside, self._degree)
         self._dead = dead.may_be_dead(inside, region)
+        open_to_data = len(graph.inputs) > 1 and any(map(_holds_sites, inside.nodes))
+        needed = walls.may_be_needed(self._whole) if open_to_data else need
 
         def describe(node: Node, shape: tuple[int, ...]) -> Site:
             kind, operation, source = (node.params[key] for key in ("kind", "operation", "source"))
@@ -147,10 +152,13 @@ class Program:
             wild = degree == GENERAL or kind in CELLS
             required = need.get(node.outputs[0]) if kind not in CELLS else None
             maskable = wild and node.outputs[0] in self._dead and required is None
-            required = np.broadcast_to(walls.FREE if required is None else required, shape)
-            return Site(kind, operation, source, shape, degree, dependent, maskable, required)
+            required = np.broadcast_to(np.int8(walls.FREE) if required is None else required, shape)
+            wall = kind not in CELLS and (node.outputs[0] in needed or node.outputs[0] in need)
+            return Site(kind, operation, source, shape, degree, dependent, maskable, required, wall)
 
-        self.sites = tuple(describe(*found) for node in inside.nodes for found in sites_in(node))
+        found = [pair for node in inside.nodes for pair in sites_in(node)]
+        self.sites = tuple(describe(*pair) for pair in found)
+        self._states = [node.outputs[0] for node, _ in found]
         self.num_surfaces = sum(site.num_surfaces for site in self.sites)
 
         last = graph.outputs[-1]
@@ -169,6 +177,21 @@ class Program:
             and any(len(var.shape) > 1 for var in node.inputs)
             for node in graph.walk()
         )
+
+    def required(self, prepared: Sequence[Any]) -> list[Any]:
+        """Each site's `required`, with all that the values of the `prepared` arrays add to it."""
+        found = [site.required for site in self.sites]
+        undecided = [
+            number
+            for number, site in enumerate(self.sites)
+            if site.may_be_wall and np.any(site.required == walls.FREE)
+        ]
+        if undecided:
+            proved = walls.needs_given(self._whole, prepared, [self._states[i] for i in undecided])
+            for number, codes in zip(undecided, proved, strict=True):
+                static = found[number]
+                found[number] = module_for(codes).where(static == walls.FREE, codes, static)
+        return found
 
     def locate(self, args: Sequence[Any]) -> tuple[Array, Region]:
         """The log density at a point, and the region that holds the point."""
