@@ -69,8 +69,9 @@ class Constraints:
             raise empty("a row of zeros cannot meet its right-hand side")
         if np.any(below.bound == -np.inf) or np.isinf(equal.bound).any():
             raise empty("no finite point can meet an infinite right-hand side")
-        below, equal = below.where(~idle_below).normalised(), equal.where(~idle_equal).normalised()
-        return below.where(below.bound < _INFINITE), equal
+        # Judged as the user wrote it: scaling a row must neither make nor unmake an infinity.
+        below = below.where(~idle_below & (below.bound < _INFINITE))
+        return below.normalised(), equal.where(~idle_equal).normalised()
 
 
 def _rows(suffix: str, matrix: Any, bound: Any) -> Rows | None:

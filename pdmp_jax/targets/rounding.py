@@ -128,10 +128,22 @@ def _is_bounded(facets: Rows) -> bool:
     # The same cone, better conditioned.
     normals = scipy.linalg.qr(facets.matrix, mode="economic")[0]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    result = scipy.optimize.linprog(
-        np.zeros(count), A_eq=normals.T, b_eq=np.zeros(size), bounds=(1, None)
+    solve: Any = partial(
+        scipy.optimize.linprog,
+        np.zeros(count),
+        A_eq=normals.T,
+        b_eq=np.zeros(size),
+        bounds=(1, None),
     )
-    return result.status != 2
+    result = solve()
+    if result.status not in (0, 2):  # it gave up, which says nothing either way
+        result = solve(method="highs-ipm", options={"presolve": False})
+    if result.status not in (0, 2):
+        raise ValueError(
+            "The constraints are too ill-conditioned for HiGHS to tell whether the polytope is "
+            f"bounded: {result.message}"
+        )
+    return result.status == 0
 
 
 def _inner_ellipsoid(facets: Rows) -> tuple[np.ndarray, np.ndarray]:
