@@ -78,6 +78,7 @@ OPAQUE = {
     "where in cg": (lambda x: cg(lambda v: jnp.where(x > 0, 2, 1) * v, X)[0][0], "gt"),
     "cg cut short": (lambda x: x @ cg(MATRIX, x, maxiter=1)[0], "custom_linear_solve"),
     "applied": (lambda x: x.at[0].apply(jnp.floor)[0], "floor"),
+    "no derivative": (lambda x: lax.zeta(x[0] + 2, 1.0), "zeta"),
     "unknown": (lambda x: mystery.bind(x[0]), "mystery"),
 }
 

@@ -31,7 +31,7 @@ def may_be_dead(graph: Graph, region: Levels) -> set[Var]:
 
 def bind_guarded(node: Node, args: list[Any], varying: list[bool]) -> list[Any]:
     """Apply a node so that, in reverse mode, a zero cotangent annihilates NaN and infinity."""
-    if node.name in ADDITIVE or node.name in PICKING or not any(varying):
+    if node.name in ADDITIVE or node.name in (*PICKING, "patched", "steady") or not any(varying):
         return node.bind(*args)
     if not all(var.continuous for var in node.outputs):
         return node.bind(*args)
@@ -107,6 +107,8 @@ def _shadows(node: Node, values: list[Any], shadows: list[Array]) -> list[Array]
     name, shape = node.name, node.outputs[0].shape if node.outputs else ()
     if name == "select_n":
         return [lax.select_n(values[0], *shadows[1:]) + shadows[0]]
+    if name in ("patched", "steady"):
+        return shadows[:1]
     if name in RESHAPING:
         return node.bind(*shadows)
     if name in ELEMENTWISE:

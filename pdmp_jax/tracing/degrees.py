@@ -28,8 +28,10 @@ def degrees(graph: Graph) -> Levels:
         name = node.name
         if node.stateful:
             return GENERAL
-        if name == "site" or not any(inputs):
+        if name in ("site", "steady") or not any(inputs):
             return 0
+        if name == "patched":  # only what is not a polynomial can turn NaN along the way
+            return GENERAL if GENERAL in inputs and not node.params["finite"] else inputs[0]
         if not all(var.continuous for var in node.outputs):
             return GENERAL
         if name in ADDITIVE or _picks(node):
@@ -62,7 +64,9 @@ def regional(graph: Graph, degree: Levels) -> Levels:
         if node.name == "site":
             # A test for equality can change its answer only after some other site has.
             return SHIFTED if highest or node.params["kind"] != "equal" else 0
-        if not highest or not any(degree[var] for var in node.inputs):
+        if node.name == "patched" and degree[node.outputs[0]] == degree[node.inputs[0]]:
+            return inputs[0]
+        if not highest or node.name == "steady" or not any(degree[var] for var in node.inputs):
             return min(highest, SHIFTED)
         if node.name in ADDITIVE:
             return highest

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from pdmp_jax.tracing.graph import Graph, Node
+from pdmp_jax.tracing.graph import Graph, Node, Var
 
 
 @dataclass(eq=False)
@@ -54,3 +54,32 @@ def opaque(node: Node, args: list[Any], taken: Array | None = None) -> list[Arra
         function=node.bind if taken is None else if_taken,
     )
     return _mark.bind(*([] if taken is None else [taken]), *args, node=mark)
+
+
+def steady(value: Any) -> Array:
+    """A value that the caller knows to be the same throughout any region in which it is used."""
+    value = jnp.asarray(value)
+    result = Var(value.shape, value.dtype)
+    mark = Mark("steady", [], [result], function=lambda a: [lax.stop_gradient(a)])
+    return _mark.bind(value, node=mark)[0]
+
+
+def patched(node: Node, held: Array, args: Sequence[Array], *, finite: bool) -> Array:
+    """`held`, which stands for an operation, with that operation's NaN, infinities and −0.0.
+
+    `finite` says that its operands are, so that it cannot turn NaN within a region.
+    """
+
+    def function(held: Array, *args: Array) -> list[Array]:
+        return [_patch(held, node.bind(*map(lax.stop_gradient, args))[0])]
+
+    mark = Mark("patched", [], node.outputs, {"finite": finite}, function=function)
+    return _mark.bind(held, *args, node=mark)[0]
+
+
+@jax.custom_jvp
+def _patch(held: Array, exact: Array) -> Array:
+    return lax.select((held == exact) | ~lax.is_finite(exact) | (held != held), exact, held)
+
+
+_patch.defjvp(lambda primals, tangents: (_patch(*primals), tangents[0]))

@@ -66,7 +66,7 @@ class Motion:
         if error := self._escape(inputs, None):
             self._errors.setdefault(node, error)
             highest = UNREAD
-        if self._vouched and is_foreign(node):
+        if self._vouched and is_foreign(node, self.levels):
             self._vouched[-1].append(node)
             return [highest] * len(node.outputs)
         if error := obstacle(node, self.levels, self._used) or self._wrapped(node, inputs):

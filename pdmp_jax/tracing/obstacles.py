@@ -2,6 +2,9 @@
 have a rule for its surfaces."""
 
 import math
+from typing import Any
+
+import jax
 
 from pdmp_jax.tracing.branches import RULES
 from pdmp_jax.tracing.comparisons import COMPARISONS
@@ -13,6 +16,7 @@ _READABLE = SMOOTH | WRAPPING | {*RULES, *COMPARISONS, "custom_linear_solve"}
 # Which output holds the eigenvalues or singular values. Those are continuous; the vectors are not.
 _SPECTRUM = {"eigh": 1, "svd": 0}
 _KNOWN = _READABLE | UNSUPPORTED | PIVOTING | {"while", "cond"}
+_PARTLY_DIFFERENTIABLE = ("regularized_incomplete_beta", "polygamma", "zeta", "igamma_grad_a")
 _ON_COMPLEX = ("abs", "sign", "eq", "ne", "stop_gradient")
 
 
@@ -26,9 +30,29 @@ def obstacle(node: Node, moves: Levels, used: set[Var]) -> UnsupportedOperationE
     return None if reason is None else refusal(name, node.source, reason)
 
 
-def is_foreign(node: Node) -> bool:
-    """Whether it is a callback, or another library's primitive, with continuous results."""
-    return node.name not in _KNOWN and all(var.continuous for var in node.outputs)
+def is_foreign(node: Node, moves: Levels) -> bool:
+    """Whether it would do under a custom derivative, as a callback with continuous results does."""
+    unknown = node.name not in _KNOWN or _lacks_derivative(node, moves)
+    return unknown and all(var.continuous for var in node.outputs)
+
+
+def _lacks_derivative(node: Node, moves: Levels) -> bool:
+    """JAX is asked, since the operands that it can differentiate change between releases."""
+    if node.name not in _PARTLY_DIFFERENTIABLE:
+        return False
+
+    def derivative(*args: Any) -> Any:
+        def of_moving(free: dict[int, Any]) -> Any:
+            return node.bind(*(free.get(i, arg) for i, arg in enumerate(args)))
+
+        free = {i: args[i] for i, var in enumerate(node.inputs) if moves[var]}
+        return jax.jvp(of_moving, (free,), (free,))
+
+    try:
+        jax.eval_shape(derivative, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in node.inputs))
+    except (NotImplementedError, ValueError):
+        return True
+    return False
 
 
 def has_branch_cut(node: Node, moves: Levels) -> bool:
@@ -61,6 +85,8 @@ def _reason(node: Node, moves: Levels, used: set[Var]) -> str | None:
         return _beyond_rule(node)
     if name in UNSUPPORTED:
         return "it is not smooth in the position, and there is no rule for its surfaces"
+    if _lacks_derivative(node, moves):
+        return "JAX has no derivative for it in the operand that depends on the position"
     if name in SMOOTH or name in LOGICAL:
         return None
     if not all(var.continuous for var in node.outputs):

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmp_jax.tracing.branches import RULES
+from pdmp_jax.tracing.branches import RULES, Branch
 from pdmp_jax.tracing.capture import capture
 from pdmp_jax.tracing.comparisons import COMPARISONS, Comparisons
 from pdmp_jax.tracing.graph import Graph, Node, Values, run, run_scan
 from pdmp_jax.tracing.marks import opaque
 from pdmp_jax.tracing.motion import Motion
+from pdmp_jax.tracing.numbers import Numbers
 
 
 def with_sites(graph: Graph) -> tuple[Graph, Exception | None]:
@@ -23,7 +24,8 @@ def with_sites(graph: Graph) -> tuple[Graph, Exception | None]:
     also an error, which names the first such code.
     """
     motion, values = Motion(graph), Values()
-    comparisons = Comparisons(graph, motion.levels, values)
+    numbers = Numbers(graph, motion.levels, values)
+    comparisons = Comparisons(numbers, motion.levels, values)
 
     def body(inner: Graph, args: Sequence[Any], taken: Array | None) -> list[Any]:
         return run(inner, args, partial(visit, taken), values)
@@ -35,7 +37,7 @@ def with_sites(graph: Graph) -> tuple[Graph, Exception | None]:
         if node in motion.branches and name in COMPARISONS:
             return [comparisons.compare(node)]
         if node in motion.branches:
-            result = RULES[name](node, *map(jnp.asarray, args))
+            result = RULES[name](Branch(node, numbers, comparisons), *map(jnp.asarray, args))
             return result if isinstance(result, list) else [result]
         if node not in motion.opened:
             return node.bind(*args)

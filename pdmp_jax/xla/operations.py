@@ -26,6 +26,11 @@ ELEMENTWISE = names(
     "convert_element_type log2 log2p1 exp2m1 one_minus_square sinpi cospi tanpi asinpi acospi "
     "atanpi fma fmuladd polynomial"
 )
+# Finite on finite operands, short of overflow.
+TOTAL = (ADDITIVE | BILINEAR) | names(
+    "select_n dynamic_slice iota square abs max min clamp reduce_max reduce_min sort sign floor "
+    "ceil round exp expm1 logistic tanh sin cos atan erf stop_gradient"
+)
 # Continuous in type, yet constant between their jumps.
 STEPPING = names("sign floor ceil round")
 # Smooth in their continuous inputs wherever they are finite. Nothing else is assumed to be.
