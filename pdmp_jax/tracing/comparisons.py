@@ -322,7 +322,8 @@ class Comparisons:
             zeroed = jnp.where(factor == 0, value - value, 0)
             result = _both(result, self._numbers.is_number(inner, zeroed, test.origin))
         # An infinite one gives ±∞ by the sign of the value, and NaN of zero.
-        endless, least = jnp.isinf(factor), 0 if test.strict else np.finfo(inner.dtype).tiny
+        # The bound that shuts zero out must not underflow when it is scaled in its turn.
+        endless, least = jnp.isinf(factor), 0 if test.strict else jnp.finfo(inner.dtype).tiny ** 0.5
         for sign in (1, -1):
             above = sign > 0
             usual = factor > 0 if above == test.above else factor < 0
@@ -355,9 +356,10 @@ class Comparisons:
             self._apply(case, numerator) if plain else _side(case, a)
             for case in (cleared, cleared.reversed(product))
         )
-        # Where b is ±0 throughout, the two cases tell the sign of a.
+        # Elsewhere b is ±0 throughout, and the two cases tell the sign of a; or it is NaN.
         direction = jnp.subtract(*(jnp.asarray(case, b.dtype) for case in (same, opposite)))
-        at_pole = steady(test.plainly((direction if test.above else -direction) / b))
+        quotient = (direction if test.above else -direction) / jnp.where(b == 0, b, np.nan)
+        at_pole = steady(test.plainly(quotient))
         return jnp.where(zero, at_pole, jnp.where(positive, same, opposite))
 
 
