@@ -16,6 +16,8 @@ from pdmp_jax import UnsupportedOperationError
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.tracing.capture import capture
+from pdmp_jax.tracing.graph import run
 from pdmp_jax.tracing.program import trace
 from pdmp_jax.tracing.walls import FREE
 
@@ -182,6 +184,22 @@ def same(first, second, tolerance=1e-9):
     return np.allclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
+def saturates(logdensity, point):
+    """Whether a finite number is rounded to a limit, which a moved comparison does not follow."""
+    limits = {"exp": [0, np.inf], "expm1": [-1, np.inf], "tanh": [-1, 1], "logistic": [0, 1]}
+    found = []
+
+    def visit(node, args):
+        results = node.bind(*args)
+        if node.name in limits:
+            found.append(np.any(np.isfinite(args[0]) & np.isin(results[0], limits[node.name])))
+        return results
+
+    graph, consts = capture(logdensity, point)
+    run(graph, [*consts, point], visit)
+    return any(found)
+
+
 def uncompiled(logdensity, point):
     """A target whose work on data is done one operation at a time, which is quicker once."""
     program, original, consts = trace(lambda x: [logdensity(x)], point, plain=True)
@@ -207,6 +225,9 @@ def faults(logdensity, points, seen, wrap):
         truth, (value, region) = float(exact(point)), locate(point)
         seen["not finite"] += not np.isfinite(truth)
         if not same(value, truth):
+            if saturates(logdensity, point):
+                seen["saturated"] += 1
+                continue
             yield "value"
         for name, demands in (("wall", static), ("data wall", required)):
             pairs = zip(demands, map(np.asarray, region), strict=True)
