@@ -1,7 +1,4 @@
-"""The benchmark's targets, each a plain log density."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Seven targets that are small or Gaussian, each a plain log density."""
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +8,10 @@ from scipy import stats
 
 from experiments import coal as coal_model
 from experiments import common
+from experiments.benchmark.problem import Problem
 from experiments.classification import PREDICTORS
 
 CUBE_VARIANCE = stats.truncnorm(-1, 1).var()
-
-
-class Problem(NamedTuple):
-    """A target, with what a peer may be told about it.
-
-    Attributes:
-        exact: The means, then the variances, where they are known.
-        gaussian: The covariance and the constraints Ax ≤ b of a truncated Gaussian.
-        constrain: For NUTS, a map onto the support that returns its log Jacobian too.
-        unconstrained: Where NUTS starts, before that map.
-        data: The rows of a regression, each times its label's sign.
-    """
-
-    logdensity: Callable
-    start: np.ndarray
-    exact: np.ndarray | None = None
-    gaussian: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-    constrain: Callable = lambda u: (u, 0.0)
-    unconstrained: np.ndarray | None = None
-    data: np.ndarray | None = None
 
 
 def _off_centre(size: int) -> np.ndarray:
