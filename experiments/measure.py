@@ -1,5 +1,6 @@
 """The figure of merit, worst ESS, and how a sampler is timed for it."""
 
+import math
 import os
 import platform
 import time
@@ -9,38 +10,33 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
 
 import pdmp_jax as pdmp
+from experiments.draws import Chunk, Record
+from experiments.ess import Summary, summary
 
 ENOUGH = 400
-
-
-class Chunk(NamedTuple):
-    """Draws (chain, draw, coordinate), their log densities, and the events they took."""
-
-    draws: np.ndarray
-    logdensity: np.ndarray
-    events: int = 0
+_LONGEST = 20_000  # draws of each chain in one call
 
 
 class Run(NamedTuple):
+    """The draws that were kept, and their summary. `seconds` and `ess` are of the whole run."""
+
     chunk: Chunk
     seconds: float
     ess: float
+    summary: Summary
 
 
-def features(chunk: Chunk) -> np.ndarray:
-    """Each coordinate, each centred square and the log density, along the last axis."""
-    squares = (chunk.draws - chunk.draws.mean(axis=(0, 1))) ** 2
-    return np.concatenate([chunk.draws, squares, chunk.logdensity[..., None]], axis=-1)
+def hundreds(count: float) -> int:
+    """The next multiple of 100, which is what a `draw` function is asked for."""
+    return 100 * max(1, math.ceil(count / 100))
 
 
-def worst_ess(chunk: Chunk) -> float:
-    """The least ESS of the `features`."""
-    with np.errstate(all="ignore"):
-        return float(np.nanmin(array_stats.ess(np.moveaxis(features(chunk), -1, 0), method="mean")))
+def still_needed(total: int, ess: float, enough: float) -> int:
+    """How many more draws should bring enough ESS. An early ESS is rough, so the step is capped."""
+    return hundreds(total * np.clip(1.1 * enough / max(ess, 1) - 1, 0.15, 2))
 
 
 def timed_run(
@@ -48,23 +44,36 @@ def timed_run(
 ) -> Run:
     """Call `draw(count)` until the worst ESS is enough and `least` seconds have been timed.
 
-    `give_up(seconds, ess)` ends a run that would take too long.
+    `give_up(seconds, ess)` ends a run that would take too long. If the record fills early with
+    enough ESS, later draws are only timed, and are credited with the same ESS a draw.
     """
-    chunks, seconds, count, total = [], 0.0, 100, 0
+    seconds, total, events = 0.0, 0, 0
+
+    def timed(count: float) -> Chunk:
+        nonlocal seconds, total, events
+        count, started = hundreds(min(count, _LONGEST)), time.perf_counter()
+        chunk = draw(count)
+        seconds += time.perf_counter() - started
+        total, events = total + count, events + chunk.events
+        return chunk
+
+    def until_least() -> float:
+        return min(4 * total, 1.05 * total * (least / seconds - 1))
+
+    record, goal = Record(timed(100)), 0
     while True:
-        started = time.perf_counter()
-        chunks.append(draw(count))
-        seconds, total = seconds + time.perf_counter() - started, total + count
-        count = 100 * int(np.clip(total * (0.6 if seconds > least else 4) / 100, 1, 200))
-        if seconds < least:
-            continue
-        draws, logdensity, events = zip(*chunks, strict=True)
-        whole = Chunk(
-            np.concatenate(draws, axis=1), np.concatenate(logdensity, axis=1), sum(events)
-        )
-        ess = worst_ess(whole)
-        if ess >= ENOUGH or give_up(seconds, ess):
-            return Run(whole, seconds, ess)
+        while record.free > 0 and (seconds < least or total < goal):
+            record.add(timed(min(max(until_least(), goal - total), record.free, record.room)))
+        found = summary(record.whole())
+        if found.ess >= ENOUGH or seconds >= least and give_up(seconds, found.ess):
+            break
+        goal = total + min(still_needed(total, found.ess, ENOUGH), total)
+        if record.free <= 0:
+            record.thin()
+    while seconds < least:
+        timed(min(until_least(), record.room))
+    ess = found.ess * (total / record.total)
+    return Run(record.whole()._replace(events=events), seconds, ess, found)
 
 
 def continuing(

@@ -1,15 +1,28 @@
 """The scripts under experiments/ run, and their own checks hold."""
 
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
 import pytest
+from arviz_stats.base import array_stats
+from scipy import signal
 
 from experiments import (
     changepoint,
     classification,
+    ess,
+    measure,
     monte_carlo_em,
     paper,
     threshold_regression,
     variable_selection,
 )
+from experiments.benchmark import results, roster
+from experiments.draws import Chunk, Record
 from tests.helpers import assert_mean
 
 pytestmark = pytest.mark.long
@@ -53,3 +66,98 @@ def test_the_paper_at_a_tiny_size(tmp_path):
         exact = paper.exact_inside(3) if row["job"][0] == "jump" else 1
         assert error < 0.02
         assert abs(share - exact) <= 4.5 * error
+
+
+def autoregressive(correlation, shape, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(shape)
+    return signal.lfilter([1], [1, -correlation], noise, axis=1)
+
+
+@pytest.mark.parametrize("correlation", [-0.5, 0, 0.9])
+def test_the_benchmarks_ess_is_arvizs(correlation):
+    draws = 1e6 + autoregressive(correlation, (4, 2001, 40))
+    logdensity = autoregressive(correlation, (4, 2001), seed=1)
+    squares = (draws - draws.mean(axis=(0, 1))) ** 2
+    series = np.moveaxis(np.concatenate([draws, squares, logdensity[..., None]], axis=-1), -1, 0)
+    found = ess.summary(Chunk(draws, logdensity))
+    assert found.ess == pytest.approx(array_stats.ess(series, method="mean").min(), rel=0.01)
+    np.testing.assert_allclose(found.moments, series[:-1].mean(axis=(1, 2)), rtol=1e-5)
+    np.testing.assert_allclose(found.errors, array_stats.mcse(series[:-1]), rtol=0.01)
+
+
+def test_a_coordinate_that_never_moves_has_no_ess():
+    draws = autoregressive(0, (4, 500, 2))
+    assert ess.summary(Chunk(draws, np.zeros((4, 500)))).ess > 1000
+    assert ess.summary(Chunk(draws * [1, 0], draws[..., 0])).ess == 0
+
+
+def test_a_thinned_record_stays_evenly_spaced():
+    steps = np.arange(100.0)[None]
+    first, *later = (Chunk(part[..., None], part) for part in np.split(steps, [13, 30, 71], axis=1))
+    record = Record(first)
+    for chunk in later:
+        record.thin()
+        record.add(chunk)
+    np.testing.assert_array_equal(record.whole().logdensity, steps[:, ::8])
+
+
+def test_draws_past_a_full_record_are_timed_but_not_kept():
+    rng, counts = np.random.default_rng(0), []
+
+    def draw(count):
+        counts.append(count)
+        return Chunk(rng.standard_normal((4, count, 1)), rng.standard_normal((4, count)), count)
+
+    run = measure.timed_run(draw, lambda seconds, ess: False, least=0.3)
+    assert run.seconds >= 0.3
+    assert run.chunk.draws.shape[1] < sum(counts) == run.chunk.events
+    assert run.ess == pytest.approx(4 * sum(counts), rel=0.05)
+
+
+def test_a_sampler_that_agrees_with_no_other_is_wrong():
+    means = {"a": 0.0, "b": 0.1, "c": 2.0}
+    summaries = {
+        key: [ess.Summary(400, np.array([m]), np.array([0.1]))] for key, m in means.items()
+    }
+    judged = results.judged({key: [] for key in means}, summaries, {}, None)
+    assert list(results.counted(judged)) == ["a", "b"]
+
+
+@pytest.mark.parametrize("name", roster.LARGE)
+def test_a_large_target_starts_at_the_same_point_for_every_peer(name):
+    problem = roster.problem(name)
+    assert np.isfinite(jax.jit(problem.logdensity)(problem.start))
+    if problem.unconstrained is not None:
+        np.testing.assert_allclose(problem.constrain(problem.unconstrained)[0], problem.start, 1e-5)
+
+
+def python(*arguments) -> str:
+    """In a process of its own, since the benchmark pins its core and turns on float64."""
+    command, root = [sys.executable, *map(str, arguments)], Path(__file__).parents[1]
+    return subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def test_a_timed_process_starts_without_any_samplers_imports():
+    code = "import sys, experiments.benchmark.newcomer, experiments.benchmark.roster"
+    loaded = set(python("-c", f"{code}; print(*sys.modules)").split())
+    assert not loaded & {"pdmp_jax", "blackjax", "hopsy", "matplotlib", "pandas", "arviz_stats"}
+
+
+def test_separate_runs_of_the_benchmark_make_one_report(tmp_path):
+    command = ["-m", "experiments.benchmark", "--out", tmp_path]
+    for name in ("stick", "errors"):
+        python(*command, "--targets", name, "--samplers", "walk", "--seeds", 1, "--least", 0.1)
+    report = python(*command, "--report")
+    assert "| stick | random walk |" in report
+    assert "| errors | random walk |" in report
+
+
+def test_the_time_to_an_answer_and_its_limit(tmp_path):
+    def walk(*options):
+        command = ["-m", "experiments.benchmark.answer", "--out", tmp_path, "--seeds", 1]
+        python(*command, "--targets", "stick", "--samplers", "walk", *options)
+        return json.loads((tmp_path / "answer-stick.json").read_text())["samplers"]["random walk"]
+
+    (run,) = walk()["runs"]
+    assert 0.1 < run["first"] <= run["seconds"]
+    assert walk("--patience", 0.1)["verdict"] == "over 0.1 s"

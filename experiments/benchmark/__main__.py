@@ -3,61 +3,30 @@
 import subprocess
 import sys
 import time
-from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
-from experiments import common, measure
-from experiments.benchmark import contenders, targets
+from experiments import common, ess, measure
+from experiments.benchmark import report, results, roster
+from experiments.benchmark.problem import Problem
+from experiments.benchmark.roster import OURS
+from experiments.draws import Chunk
 
-OURS = "pdmp_jax"
-NUTS, WALK = ("NUTS", contenders.nuts), ("random walk", contenders.random_walk)
-GIBBS = "hopsy", contenders.with_hopsy("TruncatedGaussianProposal")
-HIT_AND_RUN = "hopsy, hit-and-run", contenders.with_hopsy("GaussianCoordinateHitAndRunProposal")
-HMC = "tmg-hmc", contenders.exact_hmc
-# For each target its peers, the likely best first. A string names a sampler of PyPI's pdmp-jax.
-PEERS = {
-    "cube": [NUTS, GIBBS, HMC],
-    "orthant": [GIBBS, NUTS, HMC],
-    "polytope": [HIT_AND_RUN, GIBBS, HMC],
-    "jump": [WALK, NUTS],
-    "zero_one": [WALK, ("elliptical slice", contenders.elliptical_slice)],
-    "coal": [WALK, NUTS],
-    "logistic": [
-        NUTS,
-        ("PyPI pdmp-jax, Zig-Zag", "ZigZag"),
-        ("PyPI pdmp-jax, BPS", "BouncyParticle"),
-    ],
-}
+Timed = tuple[measure.Run, float]  # with the seconds of set-up
 
 
-class Outcome(NamedTuple):
-    rate: float
-    ess: float
-    setup: float
-    moments: np.ndarray
-    errors: np.ndarray
-
-
-def outcome(run: measure.Run, setup: float) -> Outcome:
-    moments = common.mean_and_error(measure.features(run.chunk)[..., :-1])
-    return Outcome(run.ess / run.seconds, run.ess, setup, *moments)
-
-
-def in_process(prepare, seed: int, best_peer: float) -> Outcome:
-    """A peer that is far behind the best one is stopped after five seconds; any other, after 60."""
+def in_process(prepare, seed: int, best_peer: float, least: float) -> Timed:
+    """A peer far behind the best is stopped at 5/3 of the least time; any other, after a minute."""
 
     def give_up(seconds: float, ess: float) -> bool:
-        return seconds > 60 or seconds > 5 and ess / seconds < best_peer / 1.5
+        return seconds > 60 or seconds > 5 / 3 * least and ess / seconds < best_peer / 1.5
 
     started = time.perf_counter()
-    draw = prepare(seed)
+    draw = prepare(seed)[1]
     setup = time.perf_counter() - started
-    return outcome(measure.timed_run(draw, give_up, least=3), setup)
+    return measure.timed_run(draw, give_up, least), setup
 
 
 def namesake_python(folder: Path) -> Path:
@@ -70,121 +39,62 @@ def namesake_python(folder: Path) -> Path:
     return python
 
 
-def in_own_environment(sampler: str, problem: targets.Problem, seed: int, options) -> Outcome:
+def in_own_environment(sampler: str, problem: Problem, seed: int, options) -> Timed:
     data, output = options.out / "namesake_data.npy", options.out / "namesake_draws.npz"
     np.save(data, problem.data)
     python = options.namesake_python or namesake_python(options.out)
     script = Path(__file__).with_name("namesake.py")
     subprocess.run([python, "-I", script, data, output, sampler, str(seed)], check=True)
     found = np.load(output)
-    chunk = measure.Chunk(found["draws"], found["logdensity"])
-    return outcome(
-        measure.Run(chunk, float(found["seconds"]), measure.worst_ess(chunk)), float(found["setup"])
-    )
+    chunk = Chunk(found["draws"], found["logdensity"])
+    summary = ess.summary(chunk)
+    return measure.Run(chunk, float(found["seconds"]), summary.ess, summary), float(found["setup"])
 
 
-def contest(name: str, options) -> tuple[dict[str, list[Outcome]], dict[str, str]]:
-    """Each contender's outcomes, and the verdict on those that failed or were wrong."""
-    problem = getattr(targets, name)()
-    entrants = [(OURS, contenders.ours), *PEERS[name][: options.peers]]
-    prepared = {label: make if isinstance(make, str) else make(problem) for label, make in entrants}
-    outcomes, verdicts = defaultdict(list), {}
+def contest(name: str, options) -> dict:
+    problem = roster.problem(name)
+    entrants = [roster.ENTRANTS[key] for key in roster.chosen(name, options)]
+    prepared = {e.label: e.on(problem) for e in entrants if e.module != "namesake"}
+    runs, summaries = ({entrant.label: [] for entrant in entrants} for _ in range(2))
+    verdicts = {}
     for seed in range(options.seeds):
-        for label, prepare in prepared.items():
+        for label, _, function, _ in entrants:
             if label in verdicts:
                 continue
-            rivals = [runs[-1].rate for key, runs in outcomes.items() if key not in (OURS, label)]
+            rivals = [r[-1]["rate"] for key, r in runs.items() if r and key not in (OURS, label)]
+            best_peer = 0 if label == OURS else max(rivals, default=0)
             try:
-                if isinstance(prepare, str):
-                    found = in_own_environment(prepare, problem, seed, options)
+                if label in prepared:
+                    run, setup = in_process(prepared[label], seed, best_peer, options.least)
                 else:
-                    found = in_process(
-                        prepare, seed, 0 if label == OURS else max(rivals, default=0)
-                    )
+                    run, setup = in_own_environment(function, problem, seed, options)
             except RecursionError:  # as tmg-hmc raises among many walls
                 verdicts[label] = "RecursionError"
                 continue
-            outcomes[label].append(found)
-            print(f"{name}, seed {seed}, {label}: {found.rate:.4g} a second", file=sys.stderr)
-    for label in outcomes:
-        if not agrees(label, outcomes, problem.exact):
-            verdicts[label] = "wrong"
-    return {label: outcomes[label] for label in prepared}, verdicts
+            rate = run.ess / run.seconds
+            runs[label].append({"rate": rate, "ess": run.summary.ess, "setup": setup})
+            summaries[label].append(run.summary)
+            print(f"{name}, seed {seed}, {label}: {rate:.4g} a second", file=sys.stderr)
+    return results.judged(runs, summaries, verdicts, problem.exact)
 
 
-def agrees(label: str, outcomes: dict[str, list[Outcome]], exact: np.ndarray | None) -> bool:
-    """Whether all means and variances are within 5 standard errors of the truth or of a peer's."""
-
-    def pooled(runs: list[Outcome]) -> tuple[np.ndarray, np.ndarray]:
-        errors = np.linalg.norm([run.errors for run in runs], axis=0) / len(runs)
-        return np.mean([run.moments for run in runs], axis=0), errors
-
-    moments, errors = pooled(outcomes[label])
-    others = [pooled(runs) for key, runs in outcomes.items() if key != label]
-    references = others if exact is None else [(exact, 0)]
-    return not references or any(
-        np.all(np.abs(moments - m) < 5 * np.hypot(errors, e)) for m, e in references
-    )
-
-
-def table(results: dict) -> str:
-    lines = [
-        "| Target | Sampler | Worst ESS per second | Ours ÷ it | Least ESS "
-        "| First set-up, s | Later, s |",
-        "|---|---|--:|--:|--:|--:|--:|",
-    ]
-    for name, (outcomes, verdicts) in results.items():
-        own = np.median([run.rate for run in outcomes[OURS]])
-        for label, runs in outcomes.items():
-            cells = [verdicts.get(label), "", "", "", ""]
-            if label not in verdicts:
-                rates = [run.rate for run in runs]
-                ratio = "" if label == OURS else measure.rounded(own / np.median(rates))
-                cells = [
-                    measure.spread(rates),
-                    ratio,
-                    measure.rounded(min(run.ess for run in runs)),
-                ]
-                cells += [f"{runs[0].setup:.1f}", f"{runs[-1].setup:.1f}"]
-            lines.append(f"| {name if label == OURS else ''} | {label} | {' | '.join(cells)} |")
-    return "\n".join([*lines, "", measure.hardware()])
-
-
-def plot(results: dict) -> plt.Figure:
-    figure, ax = plt.subplots(figsize=(8, 7), layout="constrained")
-    place, ticks = 0.0, {}
-    for name, (outcomes, verdicts) in results.items():
-        for label, runs in outcomes.items():
-            ticks[place] = f"{name}: {label}"
-            if label in verdicts:
-                ax.text(1.1, place, verdicts[label], va="center")
-            else:
-                rate = np.median([run.rate for run in runs])
-                ax.barh(place, rate, color="#0072b2" if label == OURS else "0.7")
-                ax.text(1.1 * max(rate, 1), place, measure.rounded(rate), va="center")
-            place += 1
-        place += 0.6
-    ax.set(
-        xscale="log", xlim=(1, 5e5), ylim=(place - 0.6, -1), xlabel="worst ESS per second, one core"
-    )
-    ax.set_yticks(list(ticks), list(ticks.values()))
-    return figure
-
-
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--targets", nargs="+", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--peers", type=int, help="run only this many peers of each target")
+    parser.add_argument("--targets", nargs="+", choices=roster.PEERS, default=list(roster.PEERS))
+    roster.add_options(parser)
+    parser.add_argument("--least", type=float, default=3, help="the least seconds of a timed run")
     parser.add_argument("--namesake-python", help="a Python with PyPI's pdmp-jax; else one is made")
-    options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
-    measure.use_one_core()
-    jax.config.update("jax_enable_x64", True)
-    results = {name: contest(name, options) for name in options.targets}
-    (options.out / "benchmark.md").write_text(table(results) + "\n", encoding="utf-8")
-    print(table(results))
-    common.save(plot(results), options.out, "benchmark.png")
+    options = parser.parse_args(arguments)
+    if not options.report:
+        options.out.mkdir(parents=True, exist_ok=True)
+        measure.use_one_core()
+        jax.config.update("jax_enable_x64", True)
+        for name in options.targets:
+            results.save(contest(name, options), options.out, "rate", name)
+    found = results.load(options.out, "rate", options.targets)
+    (options.out / "benchmark.md").write_text(report.table(found) + "\n", encoding="utf-8")
+    print(report.table(found))
+    common.save(report.plot(found), options.out, "benchmark.png")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+CHAINS = 4
+
 
 class Problem(NamedTuple):
     """A target, with what a peer may be told about it.

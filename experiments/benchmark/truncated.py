@@ -1,0 +1,61 @@
+"""The peers that sample only truncated Gaussians: hopsy's and tmg-hmc."""
+
+import hopsy
+import numpy as np
+import tmg_hmc
+
+from experiments.benchmark.problem import CHAINS, Problem
+from experiments.draws import Chunk
+
+
+def _with_gaussian_logdensity(draws, covariance):
+    return Chunk(draws, -np.sum(draws @ np.linalg.inv(covariance) * draws, axis=-1) / 2)
+
+
+def _with_hopsy(proposal: str):
+    def contender(problem: Problem):
+        covariance, matrix, bound = problem.gaussian
+        size = len(covariance)
+        posed = hopsy.Problem(matrix, bound, hopsy.Gaussian(np.zeros(size), covariance))
+        # A Gibbs proposal sweeps every coordinate; hit-and-run moves one.
+        thinning = 1 if proposal == "TruncatedGaussianProposal" else size
+
+        def prepare(seed):
+            chains = [
+                hopsy.MarkovChain(posed, getattr(hopsy, proposal), problem.start)
+                for _ in range(CHAINS)
+            ]
+            generators = [hopsy.RandomNumberGenerator(seed, stream) for stream in range(CHAINS)]
+
+            def draw(count):
+                draws = hopsy.sample(chains, generators, n_samples=count, thinning=thinning)[1]
+                return _with_gaussian_logdensity(draws, covariance)
+
+            return draw(200), draw
+
+        return prepare
+
+    return contender
+
+
+gibbs = _with_hopsy("TruncatedGaussianProposal")
+hit_and_run = _with_hopsy("GaussianCoordinateHitAndRunProposal")
+
+
+def exact_hmc(problem: Problem):
+    covariance, matrix, bound = problem.gaussian
+
+    def prepare(seed):
+        np.random.seed(seed)  # which is where tmg-hmc takes its numbers from
+        sampler = tmg_hmc.TMGSampler(np.zeros((len(covariance), 1)), covariance)
+        for row, limit in zip(matrix, bound, strict=True):
+            sampler.add_constraint(f=-row[:, None], c=limit)
+        sampler.sample(problem.start[:, None], n_samples=1, burn_in=10)
+
+        def draw(count):  # one chain, since a draw can take a good part of a second
+            draws = sampler.sample(n_samples=count // 4, burn_in=0, cont=True)
+            return _with_gaussian_logdensity(draws[None], covariance)
+
+        return None, draw
+
+    return prepare
