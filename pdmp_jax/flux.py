@@ -1,6 +1,7 @@
 """A Monte Carlo check of the condition that makes a boundary kernel valid."""
 
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from chex import PRNGKey
 from jax import Array
 from jax.typing import ArrayLike
 
+from pdmp_jax import boundary
 from pdmp_jax.boundary import Crossing, Kernel
 from pdmp_jax.velocity import VelocityLaw, axes, hypercube, unit
 
@@ -65,29 +67,69 @@ def check_flux(
     if finite and direction.size > 10:
         raise ValueError("For a finite velocity law, `normal` may have at most 10 entries.")
 
-    def from_l(key: Array, log_ratio: Array) -> Array:
-        side_key, draw_key = jax.random.split(key)
-        ahead = jax.random.logistic(side_key) < log_ratio
-        return law.sample_flux(draw_key, jnp.where(ahead, direction, -direction))
-
-    def trial(key: Array, log_ratio: Array) -> tuple[Array, Array, Array]:
-        arrival_key, kernel_key, exact_key = jax.random.split(key, 3)
-        arrival = -from_l(arrival_key, log_ratio)
-        sign = jnp.sign(arrival @ direction)
-        leaving = kernel(kernel_key, arrival, Crossing(sign * direction, sign * log_ratio), law)
-        return leaving, sign * (leaving @ direction) > 0, from_l(exact_key, log_ratio)
-
-    trials = jax.jit(jax.vmap(trial, (0, None)))
+    trials = jax.jit(jax.vmap(partial(_trial, kernel, law, direction), (0, None)))
     p_values, crossed = {}, {}
     for key, ratio in zip(jax.random.split(rng_key, len(log_ratios)), log_ratios, strict=True):
         keys = jax.random.split(key, num_samples)
-        leaving, through, exact = map(np.asarray, trials(keys, jnp.asarray(ratio, float)))
+        _, leaving, through, exact = map(np.asarray, trials(keys, jnp.asarray(ratio, float)))
         crossed[ratio] = float(through.mean())
         if finite:
             p_values[ratio] = _against_l(leaving, law, np.asarray(direction, float), ratio)
         else:
             p_values[ratio] = _against_draws(leaving, exact, np.asarray(direction))
     return FluxReport(p_values, crossed)
+
+
+def _trial(
+    kernel: Kernel, law: VelocityLaw, direction: Array, key: Array, log_ratio: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A draw w from l, what the kernel makes of −w, whether that crossed, and another draw."""
+
+    def from_l(key: Array) -> Array:
+        side_key, draw_key = jax.random.split(key)
+        ahead = jax.random.logistic(side_key) < log_ratio
+        return law.sample_flux(draw_key, jnp.where(ahead, direction, -direction))
+
+    arrival_key, kernel_key, exact_key = jax.random.split(key, 3)
+    arrival = -from_l(arrival_key)
+    sign = jnp.sign(arrival @ direction)
+    leaving = kernel(kernel_key, arrival, Crossing(sign * direction, sign * log_ratio), law)
+    return -arrival, leaving, sign * (leaving @ direction) > 0, from_l(exact_key)
+
+
+@lru_cache(maxsize=32)
+def require_reversible(kernel: Kernel, law: VelocityLaw) -> None:
+    """Raise unless w ↦ Q(· | −w) is reversible for l, as far as 50,000 arrivals can show.
+
+    If it is, w and its image w′ are exchangeable, and each feature a(w) b(w′) − a(w′) b(w) has mean
+    zero. The library's own kernels are tested elsewhere.
+    """
+    if getattr(kernel, "__module__", None) == boundary.__name__:
+        return
+    with jax.core.eval_context():
+        direction = unit(jnp.array([0.7, -0.5, 0.3, 0.1]))
+        trials = jax.jit(jax.vmap(partial(_trial, kernel, law, direction), (0, None)))
+        keys = jax.random.split(jax.random.key(0), 50_000)
+        pairs = [trials(keys, jnp.asarray(ratio, float))[:2] for ratio in (-np.inf, -1.5, 0.4)]
+        worst = max(_asymmetry(*map(np.asarray, (*pair, direction))) for pair in pairs)
+    if not worst < 5.5:
+        raise ValueError(
+            f"The kernel {getattr(kernel, '__name__', kernel)} is not reversible for the flux law "
+            f"(a test is off by {worst:.0f} standard errors), so `adjusted` cannot judge its "
+            "flights. If `check_flux` passes it, use its sampler without `adjusted`."
+        )
+
+
+def _asymmetry(first: np.ndarray, second: np.ndarray, normal: np.ndarray) -> float:
+    def features(w: np.ndarray) -> np.ndarray:
+        flux, side = w @ normal, np.sign(w @ normal)
+        columns = [np.ones_like(flux), side, np.abs(flux), (w**2).sum(1), *w.T, *(side * w.T)]
+        return np.array(columns, float)
+
+    a, b = features(first), features(second)
+    mean, square = (a @ b.T - b @ a.T), a**2 @ b.T**2 + b**2 @ a.T**2 - 2 * (a * b) @ (a * b).T
+    # The floor is for features that differ by rounding alone.
+    return float(np.max(np.abs(mean) / np.sqrt(np.maximum(square, 0) + 1e-4 * len(first))))
 
 
 def _against_l(leaving: np.ndarray, law: VelocityLaw, normal: np.ndarray, ratio: float) -> float:

@@ -14,6 +14,7 @@ class Status(IntEnum):
     TOO_MANY_EVENTS = 4
     STALE_REGION = 5
     INVALID_SETTING = 6
+    FALSE_WALL = 7
 
     @property
     def message(self) -> str:
@@ -49,6 +50,11 @@ _MESSAGES = {
     Status.INVALID_SETTING: (
         "A traced setting is invalid: `basis` must be finite and not singular, `step_time` and "
         "`cell_time` positive, and `refresh_rate`, `lipschitz` and `weight` at least zero."
+    ),
+    Status.FALSE_WALL: (
+        "Tracing found a wall, but the log density is finite beyond it, so the draws would miss a "
+        "part of the support. This is a fault in pdmp_jax: please report it. Meanwhile "
+        "sampler=adjusted(degrees_of_freedom=8) keeps no wall."
     ),
 }
 

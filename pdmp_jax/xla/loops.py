@@ -93,7 +93,10 @@ def as_key(words: Array) -> Array:
 
 def fast_key(rng_key: PRNGKey) -> Array:
     """Derive a key of the generator that the engine uses."""
-    return as_key(jax.random.bits(rng_key, (2,), jnp.uint32))
+    # Keys that users make can be neighbours, as key(0) and key(1) are, so the words are scrambled.
+    words = jax.random.key_data(rng_key)
+    words = words if words.size == 2 else jax.random.bits(rng_key, (2,), jnp.uint32)
+    return as_key(jax.random.bits(as_key(words), (2,), jnp.uint32))
 
 
 def keys_at(rng_key: PRNGKey, counter: Any, count: int) -> list[Array]:

@@ -1,0 +1,53 @@
+"""One piece of code for values that are at hand and for those that are traced.
+
+Warm-up's arithmetic is small, and compiling it would take far longer than doing it. So it runs in
+NumPy when it can, and a branch that is not taken is never compiled.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdmp_jax.xla.loops import is_traced, when
+
+T = TypeVar("T")
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, else NumPy."""
+    return jnp if is_traced(*trees) else np
+
+
+def at_hand(tree: T) -> T:
+    """The tree with NumPy arrays in place of all concrete ones."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def only_if(flag: Any, branch: Callable[[], T], otherwise: T) -> T:
+    """`loops.when`, decided at once if the flag is known."""
+    if is_traced(flag):
+        return when(flag, branch, otherwise)
+    return branch() if flag else otherwise
+
+
+def either(flag: Any, first: T, second: T) -> T:
+    """`loops.choose`, decided at once if the flag is known."""
+    if is_traced(flag):
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+    return first if flag else second
+
+
+def pick(values: Any, index: Any) -> Any:
+    """`values[index]`, for an index that may be traced."""
+    return namespace(values, index).asarray(values)[index]
+
+
+def at_once(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, run now if no argument is traced, even inside `jit`."""
+    if is_traced(args):
+        return function(*args)
+    with jax.core.eval_context():
+        return function(*args)
