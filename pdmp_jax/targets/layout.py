@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from pdmp_jax.xla.eager import namespace
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,13 @@ class Layout:
     def dtype(self) -> Any:
         return np.result_type(*self.dtypes)
 
-    def flatten(self, position: Any) -> Array:
-        """One vector, after any leading batch axes."""
-        parts = []
+    def flatten(self, position: Any) -> Any:
+        """One vector, after any leading batch axes. It is NumPy's unless a leaf is traced."""
+        parts, xp = [], namespace(position)
         for leaf, shape in zip(self.tree.flatten_up_to(position), self.shapes, strict=True):
             batch = np.shape(leaf)[: np.ndim(leaf) - len(shape)]
-            parts.append(jnp.asarray(leaf, self.dtype).reshape(*batch, math.prod(shape)))
-        return jnp.concatenate(parts, axis=-1)
+            parts.append(xp.asarray(leaf, self.dtype).reshape(*batch, math.prod(shape)))
+        return xp.concatenate(parts, axis=-1)
 
     def unflatten(self, flat: Any) -> Any:
         """The inverse of `flatten`, for JAX and NumPy arrays alike."""

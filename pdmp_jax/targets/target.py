@@ -1,6 +1,7 @@
 """The two ways to write a target: as a plain log density, or with explicit surfaces."""
 
 import os
+import zlib
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -16,6 +17,8 @@ from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import trace
 from pdmp_jax.tracing.sites import site
+from pdmp_jax.xla.eager import at_once
+from pdmp_jax.xla.loops import is_traced
 
 Function = Callable[..., Any]
 
@@ -150,6 +153,39 @@ def as_piecewise(target: Any, layout: Layout) -> Piecewise:
     if callable(target):
         return trace_plain(target, layout, Chart())
     raise TypeError(f"target must be a log density function or a Target, not {target!r}.")
+
+
+def edition_of(target: Piecewise) -> int:
+    """A checksum of the function and its data. It is zero if they are traced."""
+    original = target.density.original
+    if is_traced(target):
+        return 0
+    total = original.serial
+    for leaf in jax.tree.leaves(target):
+        if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+            leaf = at_once(jax.random.key_data, leaf)
+        total = zlib.crc32(np.ascontiguousarray(leaf), total)
+    return total
+
+
+def inward(target: Piecewise, flat: Any) -> Any:
+    """The points for some flat positions of the user's. Without a chart, nothing is compiled."""
+    return flat if type(target.chart) is Chart else _inward(target.chart, flat)
+
+
+def outward(target: Piecewise, points: Any) -> Any:
+    """The user's flat positions at some points. NaN stays NaN."""
+    return points if type(target.chart) is Chart else _outward(target.chart, points)
+
+
+@jax.jit
+def _inward(chart: Chart, flat: Array) -> Array:
+    return chart.inward(flat)
+
+
+@jax.jit
+def _outward(chart: Chart, points: Array) -> Array:
+    return jnp.where(jnp.isnan(points[..., :1]), jnp.nan, chart.outward(points))
 
 
 def as_scalar(value: Any, layout: Layout) -> Array:

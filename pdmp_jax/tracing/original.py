@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import jax
@@ -10,11 +11,14 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.tracing import dead
+from pdmp_jax.tracing.columns import by_columns
 from pdmp_jax.tracing.cost import cost_of
-from pdmp_jax.tracing.graph import Graph, Node, Var, constants, run
+from pdmp_jax.tracing.graph import Graph, Node, Values, Var, constants, run
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.sites import state_of
-from pdmp_jax.xla.operations import ELEMENTWISE
+from pdmp_jax.xla.operations import ADDITIVE, ELEMENTWISE
+
+_SERIALS = count(1)
 
 
 class Original:
@@ -22,17 +26,22 @@ class Original:
 
     Attributes:
         cost: About how many nanoseconds one evaluation takes, counted from the graph.
+        serial: A number that no other function has in this process.
+        calls_back: Whether it runs Python of the user's, or changes anything.
     """
 
     def __init__(self, graph: Graph) -> None:
         closed_over = graph.inputs[:-1]
         prelude, self._value, self._given = Graph(closed_over, [], closed_over), graph, graph
         if not any(node.effects for node in graph.walk()):  # else order matters, and all may
-            prelude, graph = hoisted(graph)
+            prelude, graph = hoisted(by_columns(graph))
             self._value, self._given = (graph.pruned([graph.outputs[i]]) for i in (0, -1))
         self._own_gradient = len(graph.outputs) > 1
-        self._exposed = _exposed(self._value)
+        self._walls = _walls(self._value)
+        self._exposed = _exposed(self._value, self._walls)
         self.prepared = Prelude(prelude)
+        self.serial = next(_SERIALS)
+        self.calls_back = any("callback" in node.name or node.effects for node in graph.walk())
         self.cost = cost_of(self._value)
         # Under `jit`, so that each is traced once however many programs hold it.
         self.logdensity, self._reverse = jax.jit(self._logdensity), jax.jit(self._pulled_back)
@@ -42,6 +51,8 @@ class Original:
 
     def _pulled_back(self, args: Sequence[Any]) -> Array:
         def bind(node: Node, inputs: list[Any]) -> list[Any]:
+            if node in self._walls:  # which spares the test, and leads a flight back inside
+                return [inputs[self._walls[node]]]
             if node not in self._exposed:
                 return _bind(node, inputs)
             return dead.bind_guarded(node, inputs, self._exposed[node])
@@ -82,6 +93,24 @@ class Original:
             return jnp.asarray(run(self._given, args, _bind)[-1], args[-1].dtype)
         return self._reverse(args) if self.derivative == "reverse" else self._pushed_forward(args)
 
+    def source_of_nan(self, args: Sequence[Any]) -> tuple[str, str, bool] | None:
+        """The operation behind a result of NaN, its line, and whether it read NaN from the data."""
+        values = Values()
+        run(self._value, args, _bind, values)
+        makers = {var: node for node in self._value.nodes for var in node.outputs}
+
+        def holds_nan(var: Var) -> bool:
+            return var.continuous and bool(np.isnan(values[var]).any())
+
+        node, var = None, self._value.outputs[0]
+        while var in makers and holds_nan(var):
+            node = makers[var]
+            causes = [var for var in node.inputs if holds_nan(var)]
+            if not causes:
+                return node.name, node.source, False
+            var = causes[0]
+        return None if node is None else (node.name, node.source, var.value is None)
+
 
 def _bind(node: Node, inputs: list[Any]) -> list[Any]:
     if node.name == "site":  # which an explicit `Target` places, to read its own `sides`
@@ -89,12 +118,28 @@ def _bind(node: Node, inputs: list[Any]) -> list[Any]:
     return node.bind(*inputs)
 
 
-def _exposed(graph: Graph) -> dict[Node, list[bool]]:
+def _walls(graph: Graph) -> dict[Node, int]:
+    """Each choice between an infinity and a value that is added to the result, with that value."""
+    constant, summed, found = constants(graph), {graph.outputs[0]}, {}
+    for node in reversed(graph.nodes):
+        if not summed.intersection(node.outputs):
+            continue
+        if node.name == "select_n" and len(node.inputs) == 3:
+            for place in (1, 2):
+                if constant(node.inputs[3 - place]) in (np.inf, -np.inf):
+                    found[node] = place
+                    summed.add(node.inputs[place])
+        elif node.name in ADDITIVE:
+            summed.update(node.inputs)
+    return found
+
+
+def _exposed(graph: Graph, walls: dict[Node, int]) -> dict[Node, list[bool]]:
     """The operations whose NaN could reach the gradient from a branch not taken.
 
     Each comes with which of its inputs vary with the position.
     """
-    constant, varying = constants(graph), {graph.inputs[-1]}
+    varying = {graph.inputs[-1]}
     for node in graph.nodes:
         if varying.intersection(node.inputs):
             varying.update(var for var in node.outputs if var.continuous)
@@ -105,6 +150,6 @@ def _exposed(graph: Graph) -> dict[Node, list[bool]]:
             branches.update(node.inputs)
             if node.name in ELEMENTWISE and varying.intersection(node.outputs):
                 found[node] = [var in varying for var in node.inputs]
-        elif node.name == "select_n" and not any(constant(v) == -np.inf for v in node.inputs[1:]):
+        elif node.name == "select_n" and node not in walls:
             branches.update(node.inputs[1:])
     return found

@@ -1,0 +1,123 @@
+"""The part of a target's structure that a stand-in can keep: its bounds, its walls, its jumps."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pdmp_jax.samplers.adjusted import Stops
+from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.tracing.kept import is_break, is_flat_wall, is_wall, keeping, passing_all
+from pdmp_jax.tracing.program import Program, Region, Site
+from pdmp_jax.tracing.walls import FREE
+from pdmp_jax.xla.eager import at_hand, at_once, namespace
+from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
+
+
+def kept(target: Piecewise, stops: Stops) -> Piecewise:
+    """The target with only the surfaces that such flights stop at."""
+    program = None
+    if stops != Stops.NONE:
+        program = keeping(target.program, is_wall if stops == Stops.WALLS else is_break)
+    return _with_program(target, program or passing_all(target.program))
+
+
+def count_kept(target: Piecewise, stops: Stops) -> int:
+    """How many surfaces `kept` keeps."""
+    program = keeping(target.program, is_wall if stops == Stops.WALLS else is_break)
+    return 0 if program is None or stops == Stops.NONE else program.num_surfaces
+
+
+def _with_program(target: Piecewise, program: Program) -> Piecewise:
+    consts = program.prepared(target.consts)
+    return replace(target, program=program, consts=consts, chart=Chart(), lipschitz=None)
+
+
+class Bounds(NamedTuple):
+    """The least and the greatest value of each coordinate, and how many walls say so."""
+
+    lower: Any
+    upper: Any
+    num_walls: Any
+
+
+class Outline(NamedTuple):
+    """What is known of each coordinate: its bounds, and whether the density may jump along it."""
+
+    bounds: Bounds | None
+    broken: Any
+
+    @classmethod
+    def of(cls, target: Piecewise) -> "Outline":
+        return cls(_bounds(target), _broken(target))
+
+
+def _bounds(target: Piecewise) -> Bounds | None:
+    """The walls that each bound one coordinate, or `None` if no wall can."""
+    program = keeping(target.program, is_flat_wall)
+    if program is None:
+        return None
+    target = _with_program(target, program)
+    size, bits = target.dimension, np.arange(max(target.dimension - 1, 1).bit_length())
+    # A plane follows one axis if, for each bit of an index, only one half of the axes moves it.
+    halves = (np.arange(size) >> bits[:, None]) & 1
+    weights = 1 + np.random.default_rng(0).random(size)
+    probes = np.concatenate([halves * weights, (1 - halves) * weights, np.ones((1, size))])
+    required = at_hand(target.required())
+    found = at_once(
+        _planes, target, tuple(side == 1 for side in required), probes.astype(target.dtype)
+    )
+    (offset, slopes), xp = at_hand(found), namespace(found)
+    is_proved = xp.concatenate([side.ravel() != FREE for side in required])
+    ones, zeros, slope = slopes[: len(bits)] != 0, slopes[len(bits) : -1] != 0, slopes[-1]
+    aligned = is_proved & xp.all(ones != zeros, axis=0) & xp.isfinite(slope)
+    axis = xp.where(aligned, xp.sum(ones * (1 << bits)[:, None], axis=0), 0)
+    end = -offset / xp.where(aligned, slope, 1)
+    aligned &= ~xp.isnan(end)
+    lower = -_least(size, axis, xp.where(aligned & (slope > 0), -end, np.inf))
+    upper = _least(size, axis, xp.where(aligned & (slope < 0), end, np.inf))
+    return Bounds(lower, upper, xp.sum(aligned))
+
+
+@light_jit
+def _planes(target: Piecewise, region: Region, probes: Array) -> tuple[Array, Array]:
+    """Each margin at zero, and its slope along each probe."""
+    zero = jnp.zeros_like(probes[0])
+    offset, linear = jax.linearize(lambda x: jnp.concatenate(target.margins(x, region)), zero)
+    return offset, jax.vmap(linear)(probes)
+
+
+def _least(size: int, axis: Any, values: Any) -> Any:
+    endless = np.full(size, np.inf, values.dtype)
+    if is_traced(axis, values):
+        return jnp.asarray(endless).at[axis].min(values)
+    np.minimum.at(endless, axis, values)
+    return endless
+
+
+def _broken(target: Piecewise) -> Any:
+    jumps = any(is_jump(site) for site in target.sites)
+    if target.program.refusal is not None or not jumps:
+        return np.full(target.dimension, target.program.refusal is not None)
+    return at_hand(at_once(_moves_a_jump, target))
+
+
+def is_jump(site: Site) -> bool:
+    """Whether the density may jump at a site that is no wall."""
+    return is_break(site) and not is_wall(site) and site.num_surfaces > 0
+
+
+@light_jit
+def _moves_a_jump(target: Piecewise) -> Array:
+    point = jnp.abs(generic_vectors(1, target.dimension, target.dtype)[0])
+    region = target.locate(point)[1]
+
+    def total(x: Array) -> Array:
+        readings = zip(target.sites, target.readings(x, region, reverse=True), strict=True)
+        values = [reading.value.ravel() for site, reading in readings if is_jump(site)]
+        return sum(value @ generic_vectors(1, value.size, x.dtype)[0] for value in values)
+
+    return jax.grad(total)(point) != 0
