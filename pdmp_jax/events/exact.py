@@ -76,6 +76,20 @@ def _counted(tally: Tally, computed: Array) -> Tally:
     return tally._replace(gradients=tally.gradients + 1, failed=failed)
 
 
+class Standard(Exact):
+    """The part for a stand-in whose smooth part is N(0, I), whatever the target's is."""
+
+    def bound(
+        self, carry: Any, particle: Particle, limit: Array, tally: Tally
+    ) -> tuple[Any, Bound, Tally]:
+        return carry, self._bound(particle.velocity, -particle.z, -particle.velocity), tally
+
+    def propose(
+        self, rng_key: PRNGKey, carry: Any, particle: Particle, index: Array, tally: Tally
+    ) -> tuple[Any, Array, Array, Tally]:
+        return carry, jnp.array(True), -particle.z, tally
+
+
 class _Products(NamedTuple):
     gradient: Array
     change: Array  # the Hessian times the velocity

@@ -38,8 +38,11 @@ class _Counts(NamedTuple):
     def events(self) -> Array:
         return self.bounces + self.hits + self.refreshments
 
+    def as_info(self) -> dict[str, Array]:
+        return {f"num_{name}": count for name, count in self._asdict().items()}
 
-class _Flight(NamedTuple):
+
+class _Path(NamedTuple):
     """The carry of the loop."""
 
     particle: Particle
@@ -50,6 +53,7 @@ class _Flight(NamedTuple):
     counts: _Counts
     turns: Array
     time: Array  # since the leg began
+    climbed: Array  # the sum of r over the jumps crossed
     grazed: Array
     status: Array
 
@@ -74,10 +78,11 @@ def advance(
     duration = jnp.asarray(duration, state.point.dtype)
     status = failing(state.status, (~(plan.valid & (duration > 0)), Status.INVALID_SETTING))
     with jax.default_matmul_precision("highest"):
-        loop = _Loop(rng_key, plan, state, single_event)
-        flight, elapsed = loop.run(state._replace(status=status), duration, max_events, leg_length)
-        (z, velocity, region), tally, counts = flight.particle, flight.tally, flight.counts
-        point, status = loop.view.point(z), flight.status
+        loop = Loop(rng_key, plan, state.point, state.region, single_event)
+        path = loop.start(state.velocity, cell=state.cell, caution=state.caution)
+        path, elapsed = loop.run(path._replace(status=status), duration, max_events, leg_length)
+        (z, velocity, region), tally, counts = path.particle, path.tally, path.counts
+        point, status = loop.view.point(z), path.status
         logdensity = loop.view.logdensity(z, velocity, region)
         if single_event:  # on a wall, the density may be zero or infinite
             logdensity = jnp.where(counts.hits > 0, state.logdensity, logdensity)
@@ -91,159 +96,173 @@ def advance(
             caution=tally.caution,
         )
         state = placed(plan.target, verified(plan, state))
-    return state, Info(counts.events, *counts, tally.gradients, tally.violations), elapsed
+    info = Info.none()._replace(
+        **counts.as_info(),
+        num_events=counts.events,
+        num_gradients=tally.gradients,
+        num_bound_violations=tally.violations,
+        acceptance=jnp.ones_like(elapsed),
+    )
+    return state, info, elapsed
 
 
-class _Loop:
+class Loop:
     """The parts chosen for one step, and the transitions made of them."""
 
-    def __init__(self, rng_key: PRNGKey, plan: Plan, state: State, single_event: bool) -> None:
+    def __init__(
+        self, rng_key: PRNGKey, plan: Plan, point: Array, region: Any, single_event: bool = False
+    ) -> None:
         self.key, self.sampler, self.target = rng_key, plan.sampler, plan.target
         self.dynamics, self.single_event = plan.sampler.dynamics, single_event
-        self.view = View.at(plan.target, plan.frame, state.point)
-        self.surfaces = plan.surfaces(self.view, state.region)
+        self.view, self.region = View.at(plan.target, plan.frame, point), region
+        self.surfaces = plan.surfaces(self.view, region)
         self.bounces = plan.bounces(self.view)
-        self.cell_time = plan.cell_time
+        self.cell_time, self.is_the_target = plan.cell_time, plan.is_the_target
         self.measure_jump = jump_meter(self.view)
 
-    def keys(self, flight: _Flight, count: int) -> list[Array]:
+    def keys(self, path: _Path, count: int) -> list[Array]:
         """Keys for this turn alone. They are derived where they are used, and cost nothing else."""
-        return keys_at(self.key, flight.turns, count)
+        return keys_at(self.key, path.turns, count)
 
-    def going(self, flight: _Flight) -> Array:
-        alive = (flight.status == 0) & ~flight.tally.failed
-        return alive & (flight.counts.events == 0) if self.single_event else alive
+    def going(self, path: _Path) -> Array:
+        alive = (path.status == 0) & ~path.tally.failed
+        return alive & (path.counts.events == 0) if self.single_event else alive
 
-    def run(
-        self, state: State, duration: Array, max_events: Any, leg_length: int
-    ) -> tuple[_Flight, Array]:
-        zero, no_time, no = jnp.int32(0), jnp.zeros_like(duration), jnp.array(False)
-        particle = Particle(self.view.anchor, state.velocity, state.region)
-        tally = Tally(jnp.minimum(state.cell, self.cell_time), state.caution, zero, zero, no)
+    def start(self, velocity: Array, *, turns: Any = 0, cell: Any = 1, caution: Any = 1) -> _Path:
+        """The carry at the start of a step. `turns` is the first number that keys are made from."""
+        zero, no_time, no = jnp.int32(0), jnp.zeros((), velocity.dtype), jnp.array(False)
+        particle = Particle(self.view.anchor, velocity, self.region)
+        tally = Tally(jnp.minimum(cell, self.cell_time), caution + no_time, zero, zero, no)
         counts = _Counts(*[zero] * len(_Counts._fields))
         surfaces = self.surfaces.start(particle)
-        flight = _Flight(
-            particle, surfaces, None, None, tally, counts, zero, no_time, no, state.status
+        path = _Path(
+            particle, surfaces, None, None, tally, counts, zero + turns, no_time, no_time, no, zero
         )
-        if self.bounces is not None:
-            shape = self.dynamics.rates(state.velocity, state.velocity).shape
-            budgets = jax.random.exponential(self.keys(flight, 1)[0], shape, duration.dtype)
-            bounces, tally = self.bounces.start(particle, tally)
-            flight = flight._replace(budgets=budgets, bounces=bounces, tally=tally)
+        if self.bounces is None:
+            return path
+        shape = self.dynamics.rates(velocity, velocity).shape
+        budgets = jax.random.exponential(self.keys(path, 1)[0], shape, velocity.dtype)
+        bounces, tally = self.bounces.start(particle, tally)
+        return path._replace(budgets=budgets, bounces=bounces, tally=tally)
 
-        def leg(carry: tuple[_Flight, Array]) -> tuple[_Flight, Array]:
-            flight, elapsed = carry
-            flight, finished = self.leg(flight, duration - elapsed, leg_length)
-            too_many = ~finished & (flight.turns >= max_events)
-            status = failing(flight.status, (too_many, Status.TOO_MANY_EVENTS))
-            elapsed = jnp.where(finished, duration, elapsed + flight.time)
-            return flight._replace(status=status), elapsed
+    def run(
+        self, path: _Path, duration: Array, max_events: Any, leg_length: int
+    ) -> tuple[_Path, Array]:
+        """Fly for `duration`, or until the chain fails. Also returns the time that passed."""
+        no_time = jnp.zeros_like(duration)
 
-        flight, elapsed = lax.while_loop(
-            lambda carry: self.going(carry[0]) & (carry[1] < duration), leg, (flight, no_time)
+        def leg(carry: tuple[_Path, Array]) -> tuple[_Path, Array]:
+            path, elapsed = carry
+            path, finished = self.leg(path, duration - elapsed, leg_length)
+            too_many = ~finished & (path.turns >= max_events)
+            status = failing(path.status, (too_many, Status.TOO_MANY_EVENTS))
+            elapsed = jnp.where(finished, duration, elapsed + path.time)
+            return path._replace(status=status), elapsed
+
+        path, elapsed = lax.while_loop(
+            lambda carry: self.going(carry[0]) & (carry[1] < duration), leg, (path, no_time)
         )
-        status = failing(flight.status, (flight.tally.failed, Status.NOT_A_NUMBER))
-        return flight._replace(status=status), elapsed
+        status = failing(path.status, (path.tally.failed, Status.NOT_A_NUMBER))
+        return path._replace(status=status), elapsed
 
-    def leg(self, flight: _Flight, remaining: Array, length: int) -> tuple[_Flight, Array]:
-        flight = flight._replace(turns=flight.turns + 1, time=jnp.zeros_like(remaining))
-        clock_key, refresh_key = self.keys(flight, 2)
+    def leg(self, path: _Path, remaining: Array, length: int) -> tuple[_Path, Array]:
+        path = path._replace(turns=path.turns + 1, time=jnp.zeros_like(remaining))
+        clock_key, refresh_key = self.keys(path, 2)
         # The clock has no memory, so each leg may wind it anew.
         wait = jax.random.exponential(clock_key, dtype=remaining.dtype) / self.sampler.refresh_rate
-        end, last_turn = jnp.fmin(wait, remaining), flight.turns + length
-        flight = flight._replace(surfaces=self.surfaces.renewed(flight.surfaces, flight.particle))
+        end, last_turn = jnp.fmin(wait, remaining), path.turns + length
+        path = path._replace(surfaces=self.surfaces.renewed(path.surfaces, path.particle))
         if self.bounces is not None:
-            bounces, tally = self.bounces.renewed(flight.bounces, flight.particle, flight.tally)
-            flight = flight._replace(bounces=bounces, tally=tally)
+            bounces, tally = self.bounces.renewed(path.bounces, path.particle, path.tally)
+            path = path._replace(bounces=bounces, tally=tally)
 
-        flight = lax.while_loop(
+        path = lax.while_loop(
             lambda f: self.going(f) & (f.time < end) & (f.turns < last_turn) & ~f.grazed,
             lambda f: self.turn(f._replace(turns=f.turns + 1), end),
-            flight,
+            path,
         )
-        arrived = flight.time >= end
-        due = (arrived & (wait < remaining) & self.going(flight)) | flight.grazed
-        velocity = flight.particle.velocity
+        arrived = path.time >= end
+        due = (arrived & (wait < remaining) & self.going(path)) | path.grazed
+        velocity = path.particle.velocity
         velocity = when(due, lambda: self.sampler.refreshed(refresh_key, velocity), velocity)
-        flight = flight._replace(
-            particle=flight.particle._replace(velocity=velocity),
-            counts=flight.counts._replace(refreshments=flight.counts.refreshments + due),
+        path = path._replace(
+            particle=path.particle._replace(velocity=velocity),
+            counts=path.counts._replace(refreshments=path.counts.refreshments + due),
             grazed=jnp.array(False),
         )
-        return flight, arrived & ~(wait < remaining)
+        return path, arrived & ~(wait < remaining)
 
-    def turn(self, flight: _Flight, end: Array) -> _Flight:
+    def turn(self, path: _Path, end: Array) -> _Path:
         """Fly to whichever comes first: a surface, a proposed bounce, or the end of the leg."""
-        particle, flow, left = flight.particle, self.dynamics.flow, end - flight.time
-        hit = self.surfaces.first_hit(flight.surfaces, particle, left)
+        particle, flow, left = path.particle, self.dynamics.flow, end - path.time
+        hit = self.surfaces.first_hit(path.surfaces, particle, left)
         time = clear = jnp.minimum(hit.time, left)
-        proposed, endless = jnp.array(False), jnp.isinf(hit.time) & (not flow.curved)
+        proposed = jnp.array(False)
+        endless = jnp.isinf(hit.time) & (self.is_the_target and not flow.curved)
         if self.bounces is not None:
-            bounces, bound, tally = self.bounces.bound(
-                flight.bounces, particle, clear, flight.tally
-            )
-            wait, index = smallest(arrival(bound, flight.budgets))
+            bounces, bound, tally = self.bounces.bound(path.bounces, particle, clear, path.tally)
+            wait, index = smallest(arrival(bound, path.budgets))
             time = jnp.minimum(clear, bound.horizon)
             proposed, time = wait < time, jnp.minimum(wait, time)
             endless &= jnp.isinf(wait) & self.bounces.exact
-            budgets = jnp.maximum(flight.budgets - spent(bound, time), 0)
+            budgets = jnp.maximum(path.budgets - spent(bound, time), 0)
             bounces = self.bounces.moved(bounces, time)
-            flight = flight._replace(bounces=bounces, budgets=budgets, tally=tally)
+            path = path._replace(bounces=bounces, budgets=budgets, tally=tally)
 
         # A ray on which the density never falls, and that meets nothing, carries infinite mass.
         runaway = endless | ~jnp.isfinite(time)
         time = jnp.where(runaway, 0, time)
-        flight = flight._replace(
+        path = path._replace(
             particle=Particle(
                 *flow.move(particle.z, particle.velocity, particle.z, time), particle.region
             ),
-            surfaces=self.surfaces.moved(flight.surfaces, time),
-            time=jnp.where(time >= left, end, flight.time + time),
-            status=failing(flight.status, (runaway, Status.RUNAWAY)),
+            surfaces=self.surfaces.moved(path.surfaces, time),
+            time=jnp.where(time >= left, end, path.time + time),
+            status=failing(path.status, (runaway, Status.RUNAWAY)),
         )
         if self.target.num_surfaces:
             met = hit.found & (time >= hit.time)
-            flight = when(met, lambda: self.meet(flight, hit.surface), flight)
+            path = when(met, lambda: self.meet(path, hit.surface), path)
         if self.bounces is not None:
-            flight = when(proposed, lambda: self.bounce(flight, index), flight)
-        return flight
+            path = when(proposed, lambda: self.bounce(path, index), path)
+        return path
 
-    def turned(self, flight: _Flight, velocity: Array, turn: Turn) -> _Flight:
-        particle = flight.particle._replace(velocity=velocity)
-        surfaces = self.surfaces.turned(flight.surfaces, particle, turn)
-        bounces = self.bounces and self.bounces.turned(flight.bounces, particle, turn)
-        return flight._replace(particle=particle, surfaces=surfaces, bounces=bounces)
+    def turned(self, path: _Path, velocity: Array, turn: Turn) -> _Path:
+        particle = path.particle._replace(velocity=velocity)
+        surfaces = self.surfaces.turned(path.surfaces, particle, turn)
+        bounces = self.bounces and self.bounces.turned(path.bounces, particle, turn)
+        return path._replace(particle=particle, surfaces=surfaces, bounces=bounces)
 
-    def bounce(self, flight: _Flight, index: Array) -> _Flight:
+    def bounce(self, path: _Path, index: Array) -> _Path:
         """Decide on a proposed bounce, and make it."""
         assert self.bounces is not None
-        budget_key, accept_key, bounce_key = self.keys(flight, 3)
+        budget_key, accept_key, bounce_key = self.keys(path, 3)
         bounces, accepted, gradient, tally = self.bounces.propose(
-            accept_key, flight.bounces, flight.particle, index, flight.tally
+            accept_key, path.bounces, path.particle, index, path.tally
         )
         budget = jax.random.exponential(budget_key, dtype=gradient.dtype)
-        budgets = jnp.where(indices(flight.budgets.size) == index, budget, flight.budgets)
-        counts = flight.counts._replace(bounces=flight.counts.bounces + accepted)
-        flight = flight._replace(bounces=bounces, budgets=budgets, tally=tally, counts=counts)
+        budgets = jnp.where(indices(path.budgets.size) == index, budget, path.budgets)
+        counts = path.counts._replace(bounces=path.counts.bounces + accepted)
+        path = path._replace(bounces=bounces, budgets=budgets, tally=tally, counts=counts)
 
-        def turned() -> _Flight:
-            old = flight.particle.velocity
+        def turned() -> _Path:
+            old = path.particle.velocity
             new = self.dynamics.bounce(bounce_key, old, gradient, index)
             chex.assert_equal_shape([old, new])
             if self.dynamics.per_coordinate:
-                return self.turned(flight, new, Turn(entry(new - old, index), axis=index))
-            return self.turned(flight, new, Turn())
+                return self.turned(path, new, Turn(entry(new - old, index), axis=index))
+            return self.turned(path, new, Turn())
 
-        return turned() if self.bounces.exact else when(accepted, turned, flight)
+        return turned() if self.bounces.exact else when(accepted, turned, path)
 
-    def meet(self, flight: _Flight, index: Array) -> _Flight:
+    def meet(self, path: _Path, index: Array) -> _Path:
         """Apply the boundary kernel at a surface, and go through if it says so."""
-        particle, walls = flight.particle, self.target.fixed_walls
-        normal, orientation = self.surfaces.normal(flight.surfaces, particle, index)
+        particle, walls = path.particle, self.target.fixed_walls
+        normal, orientation = self.surfaces.normal(path.surfaces, particle, index)
         beyond, ratio = particle.region, jnp.full((), -jnp.inf, normal.dtype)
 
         def look_across() -> tuple[Any, Array]:
-            region = self.surfaces.beyond(flight.surfaces, particle, index, normal)
+            region = self.surfaces.beyond(path.surfaces, particle, index, normal)
             return region, self.measure_jump(particle, region, normal)
 
         if not walls.any():
@@ -253,45 +272,44 @@ class _Loop:
 
         before, mirrors = dot(particle.velocity, normal), self.sampler.boundary is bouncy_limit
 
-        def deflected() -> tuple[_Flight, Array]:
+        def deflected() -> tuple[_Path, Array]:
             if mirrors and walls.all():  # with no need of a random number
                 velocity, after = reflect(particle.velocity, normal), -before
             else:
-                key, crossing = self.keys(flight, 1)[0], Crossing(normal, ratio)
+                key, crossing = self.keys(path, 1)[0], Crossing(normal, ratio)
                 velocity = self.sampler.boundary(key, particle.velocity, crossing, self.sampler.law)
                 velocity = velocity.astype(normal.dtype)
                 after = dot(velocity, normal)
             turn = Turn(orientation * (after - before), plane=index) if mirrors else Turn()
-            return self.turned(flight, velocity, turn), after
+            return self.turned(path, velocity, turn), after
 
         # No jump, no kernel. A tangent arrival has no flux, so no kernel is defined for it and
         # any rule is valid: a refreshment gets the particle off the surface.
         grazed = ~(before > 0)
         if mirrors and walls.all():
-            flight, after = deflected()
+            path, after = deflected()
         else:
-            flight, after = when(~grazed & (ratio != 0), deflected, (flight, before))
+            path, after = when(~grazed & (ratio != 0), deflected, (path, before))
         crossed, at_jump = (after > 0) & (ratio > -jnp.inf), jnp.isfinite(ratio) & (ratio != 0)
-        counts = flight.counts
-        flight = flight._replace(
+        counts = path.counts
+        path = path._replace(
             counts=counts._replace(
                 hits=counts.hits + 1,
                 crossings=counts.crossings + crossed,
                 jump_hits=counts.jump_hits + at_jump,
                 jump_crossings=counts.jump_crossings + (at_jump & crossed),
             ),
+            climbed=path.climbed + jnp.where(crossed, ratio, 0),
             grazed=grazed,
-            status=failing(
-                flight.status, (~grazed & jnp.isnan(ratio + after), Status.NOT_A_NUMBER)
-            ),
+            status=failing(path.status, (~grazed & jnp.isnan(ratio + after), Status.NOT_A_NUMBER)),
         )
-        return flight if walls.all() else when(crossed, lambda: self.enter(flight, beyond), flight)
+        return path if walls.all() else when(crossed, lambda: self.enter(path, beyond), path)
 
-    def enter(self, flight: _Flight, region: Any) -> _Flight:
-        particle = flight.particle._replace(region=region)
-        surfaces = self.surfaces.entered(flight.surfaces, region)
-        flight = flight._replace(particle=particle, surfaces=surfaces)
+    def enter(self, path: _Path, region: Any) -> _Path:
+        particle = path.particle._replace(region=region)
+        surfaces = self.surfaces.entered(path.surfaces, region)
+        path = path._replace(particle=particle, surfaces=surfaces)
         if self.bounces is None:
-            return flight
-        bounces, tally = self.bounces.entered(flight.bounces, particle, flight.tally)
-        return flight._replace(bounces=bounces, tally=tally)
+            return path
+        bounces, tally = self.bounces.entered(path.bounces, particle, path.tally)
+        return path._replace(bounces=bounces, tally=tally)

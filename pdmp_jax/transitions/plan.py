@@ -40,6 +40,7 @@ class Plan:
     tables: Tables
     cell_time: Array
     valid: Array
+    is_the_target = True  # and not a stand-in, which may well be improper
 
     def surfaces(self, view: View, region: Region) -> Surfaces:
         """The fastest part that is right for these surfaces."""

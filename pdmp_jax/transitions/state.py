@@ -30,6 +30,7 @@ class State(NamedTuple):
         cell: The time that the next bound for thinning will try to cover.
         caution: The factor on that bound's margin, raised by each violation.
         fresh: Whether the velocity is still to be drawn.
+        known: For the adjusted process, what the next step need not compute again.
     """
 
     position: Any
@@ -41,6 +42,7 @@ class State(NamedTuple):
     cell: Array
     caution: Array
     fresh: Array
+    known: Any = None
 
 
 class Info(NamedTuple):
@@ -56,6 +58,9 @@ class Info(NamedTuple):
         num_jump_crossings: Those of them that crossed.
         num_gradients: Gradients computed from the user's function.
         num_bound_violations: Proposals at which a rate was above its bound.
+        acceptance: The mean acceptance probability of the step's flights; one if not adjusted.
+        num_undefined: Flights that were rejected because the log density was NaN or +∞.
+        num_abandoned: Flights that were rejected for too many events, or for NaN on the way.
     """
 
     num_events: Array
@@ -67,6 +72,14 @@ class Info(NamedTuple):
     num_jump_crossings: Array
     num_gradients: Array
     num_bound_violations: Array
+    acceptance: Any = 1.0
+    num_undefined: Any = 0
+    num_abandoned: Any = 0
+
+    @classmethod
+    def none(cls) -> "Info":
+        """All counts at zero."""
+        return cls._make([jnp.int32(0)] * len(cls._fields))
 
 
 def failing(status: Array, *causes: tuple[Any, Status]) -> Array:
