@@ -1,0 +1,60 @@
+"""The coordinates z in which a reference law is standard: x = center + basis z."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+from pdmp_jax.xla.eager import namespace, only_if
+
+# Up to this size, a product with a matrix costs less than asking whether it is diagonal.
+_SMALL = 12
+
+
+class Reference(NamedTuple):
+    """The basis is diag(scales) root, so that rows on very different scales do no harm.
+
+    Attributes:
+        root: A matrix with rows of unit length, or `None` for the identity.
+        correlated: Whether `root` is other than the identity.
+    """
+
+    center: Any
+    scales: Any
+    root: Any
+    inverse: Any
+    correlated: Any
+
+    @classmethod
+    def of(cls, center: Any, basis: Any) -> "Reference":
+        xp = namespace(basis)
+        if basis.ndim == 1:
+            return cls(center, basis, None, None, np.False_)
+        scales = xp.linalg.norm(basis, axis=1)
+        root = basis / scales[:, None]
+        correlated = xp.any(xp.where(np.eye(len(basis), dtype=bool), root < 0, root != 0))
+        inverse = only_if(correlated, lambda: xp.linalg.inv(root), root)
+        return cls(center, scales, root, inverse, correlated)
+
+    @property
+    def basis(self) -> Any:
+        return self.scales if self.root is None else self.scales[:, None] * self.root
+
+    def _mixed(self, vector: Array, product: Any) -> Array:
+        if self.root is None:
+            return vector
+        if vector.size <= _SMALL:
+            return product(vector)
+        return lax.cond(self.correlated, product, lambda same: same, vector)
+
+    def push(self, direction: Array) -> Array:
+        """A direction in z, as a direction in x."""
+        return self.scales * self._mixed(direction, lambda v: self.root @ v)
+
+    def pull(self, gradient: Array) -> Array:
+        """A gradient in x, as a gradient in z."""
+        return self._mixed(self.scales * gradient, lambda g: g @ self.root)
+
+    def whitened(self, point: Array) -> Array:
+        """The z of a point."""
+        return self._mixed((point - self.center) / self.scales, lambda x: self.inverse @ x)
