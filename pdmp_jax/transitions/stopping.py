@@ -1,0 +1,133 @@
+"""Flights that stop at walls and jumps: the event loop, run on a stand-in."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array, lax
+
+from pdmp_jax.boundary import bouncy_limit
+from pdmp_jax.events.exact import Standard
+from pdmp_jax.events.parts import Bounces
+from pdmp_jax.events.tables import tabulate
+from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.targets.density import Density
+from pdmp_jax.targets.frame import Frame, View
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.transitions.engine import Loop
+from pdmp_jax.transitions.flight import Landing, Launch, impulse
+from pdmp_jax.transitions.plan import Plan
+from pdmp_jax.transitions.reference import Reference
+from pdmp_jax.transitions.state import Info
+from pdmp_jax.velocity import gaussian
+from pdmp_jax.xla.loops import dot, keys_at, when
+
+# An ellipse this much wider than the target is as good as a line, so one flow serves for both.
+_SLOWEST = 0.01
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stopping(Plan):
+    """A kind of flight: the plan of a process whose smooth part is N(0, I) in its frame.
+
+    Attributes:
+        flat: Whether there is no smooth part at all, as for a uniform density.
+        frequency: The frame's time in one unit of the flight's.
+    """
+
+    flat: bool = field(metadata={"static": True})
+    frequency: Any
+    is_the_target = False
+
+    def bounces(self, view: View) -> Bounces | None:
+        return None if self.matched else Standard(view, self.sampler.dynamics)
+
+    def fly(self, rng_key: PRNGKey, density: Density, launch: Launch, max_events: Any) -> Landing:
+        kicks, law = launch.num_kicks, self.sampler.law
+        step = self.frequency * launch.duration / jnp.maximum(kicks, 1)
+        region = self.target.allowed(self.target.locate(launch.point)[1])
+        loop = Loop(rng_key, self, launch.point, region)
+        view, velocity = loop.view, launch.normals[:-1]
+        if law != gaussian:
+            velocity = law.sample(keys_at(rng_key, launch.counter, 1)[0], velocity)
+
+        def kicked(z: Array, velocity: Array, gradient: Array, share: Any) -> tuple[Array, Array]:
+            change = share * impulse(view.pull(gradient) + (0 if self.flat else z), step, launch)
+            return velocity + change, dot(change, velocity + change / 2)
+
+        def drift_and_kick(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            path, gradient, kinetic = carry
+            path = loop.run(path, step, launch.counter + max_events, _leg_length(step.dtype))[0]
+
+            def kick() -> tuple[Any, ...]:
+                z, velocity, _ = path.particle
+                gradient = density.gradient(view.point(z))
+                share = jnp.where(number == kicks - 1, 0.5, 1)
+                velocity, gain = kicked(z, velocity, gradient, share)
+                return velocity, gradient, kinetic + gain
+
+            velocity = path.particle.velocity
+            if gradient is not None:
+                velocity, gradient, kinetic = when(kicks > 0, kick, (velocity, gradient, kinetic))
+            return (
+                path._replace(particle=path.particle._replace(velocity=velocity)),
+                gradient,
+                kinetic,
+            )
+
+        kinetic = jnp.zeros_like(step)
+        if launch.gradient is not None:
+            velocity, kinetic = when(
+                kicks > 0,
+                lambda: kicked(view.anchor, velocity, launch.gradient, 0.5),
+                (velocity, kinetic),
+            )
+        start = loop.start(velocity, turns=launch.counter + 1), launch.gradient, kinetic
+        path, gradient, kinetic = lax.fori_loop(0, jnp.maximum(kicks, 1), drift_and_kick, start)
+
+        z, velocity, _ = path.particle
+        # What the flow or the bounces keep is N(0, I), so its change takes the place of their ΔK.
+        fall = 0 if self.flat else dot(z - view.anchor, z + view.anchor) / 2
+        info = Info.none()._replace(**path.counts.as_info(), num_gradients=kicks)
+        log_weight, broken = fall - kinetic - path.climbed, path.status != 0
+        return Landing(
+            view.point(z),
+            gradient,
+            dot(velocity, velocity),
+            dot(z - view.anchor, z - view.anchor) / self.frequency**2,
+            log_weight,
+            broken,
+            jnp.array(False),
+            info,
+            path.turns + 1,
+        )
+
+
+def _leg_length(dtype: Any) -> int:
+    return 256 if dtype == jnp.float64 else 32
+
+
+@jax.jit(static_argnums=4)
+def stopping(
+    target: Piecewise, sampler: Sampler, reference: Reference, frequency: Array, flat: bool
+) -> Stopping:
+    """The flights of a process on the surfaces of `target`, which are those to be kept."""
+    frequency = jnp.ones_like(frequency) if flat else jnp.maximum(frequency, _SLOWEST)
+    scales, curved = reference.scales / frequency, sampler.dynamics.flow.curved
+    inverse = 1 / scales if reference.root is None else reference.inverse / scales
+    frame = Frame(reference.basis / frequency, jnp.abs(scales), reference.center, inverse)
+    with jax.default_matmul_precision("highest"):
+        tables = tabulate(
+            target,
+            frame,
+            curved=True,
+            aligned=False,
+            by_axis=sampler.dynamics.per_coordinate,
+            by_plane=sampler.boundary is bouncy_limit,
+        )
+    sampler = replace(sampler, refresh_rate=sampler.refresh_rate / frequency)
+    one, valid = jnp.ones_like(frequency), jnp.array(True)
+    return Stopping(curved or flat, target, sampler, frame, tables, one, valid, flat, frequency)
