@@ -1,0 +1,76 @@
+"""The judge cannot see a wall that is not there, since no flight goes beyond it. So look."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.targets.density import Density
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.stand_in import Bounds, count_kept, kept
+from pdmp_jax.warmup.support import values_at
+from pdmp_jax.xla.eager import at_hand, namespace, only_if
+from pdmp_jax.xla.loops import indices, light_jit
+
+_PROBES = 32  # for each chain, the nearest walls
+_BEYOND = 0.01  # in standard deviations
+
+
+def leaks(
+    target: Piecewise, bounds: Bounds | None, sampler: Adjusted, points: Any, scales: Any
+) -> Any:
+    """For each chain, whether the user's density is finite just beyond a wall that flights keep."""
+    found = np.zeros(len(points), bool)
+    if not count_kept(target, Stops.WALLS):
+        return found
+    stops = (sampler.stops != Stops.NONE) | sampler.named
+    found = only_if(
+        stops, lambda: at_hand(_past_walls(kept(target, Stops.WALLS), points, scales)), found
+    )
+    if bounds is None:
+        return found
+    folds = ~stops & (sampler.frequency == 0)
+    return only_if(folds, lambda: _past_bounds(target.density, bounds, points, scales), found)
+
+
+def _past_bounds(density: Density, bounds: Bounds, points: Any, scales: Any) -> Any:
+    xp, (chains, size) = namespace(bounds, points, scales), points.shape
+    ends = xp.concatenate([bounds.lower, bounds.upper])
+    beyond = ends + np.repeat([-1, 1], size) * xp.maximum(
+        _BEYOND * xp.tile(scales, 2), 1e-5 * abs(ends)
+    )
+    nearest = xp.argsort(xp.abs(ends - xp.tile(points, 2)) / xp.tile(scales, 2), axis=1)[
+        :, :_PROBES
+    ]
+    probes = xp.where(
+        (nearest % size)[..., None] == np.arange(size), beyond[nearest, None], points[:, None]
+    )
+    real = xp.isfinite(ends[nearest])
+    probes = xp.where(real[..., None], probes, points[:, None]).astype(points.dtype)
+    values = at_hand(values_at(density, probes.reshape(-1, size))).reshape(chains, -1)
+    return xp.any(real & xp.isfinite(values), axis=1)
+
+
+@light_jit
+def _past_walls(target: Piecewise, points: Array, scales: Array) -> Array:
+    def one_chain(point: Array) -> Array:
+        region = target.allowed(target.locate(point)[1])
+
+        def margins(x: Array) -> Array:
+            return jnp.concatenate(target.margins(x, region, reverse=True))
+
+        margin, pull = jax.vjp(margins, point)
+
+        def probe(index: Array) -> Array:
+            normal = scales * pull((indices(margin.size) == index).astype(margin.dtype))[0]
+            length = jnp.linalg.norm(normal)
+            there = point - (margin[index] / length + _BEYOND) * scales * normal / length
+            return target.forbidden(target.locate(there)[1]) & jnp.isfinite(target.density(there))
+
+        nearest = jnp.argsort(jnp.where(target.walls, margin, jnp.inf))[:_PROBES]
+        return jnp.any(lax.map(probe, nearest))
+
+    return lax.map(one_chain, points)

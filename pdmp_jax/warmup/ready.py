@@ -1,0 +1,54 @@
+"""What warm-up is asked, and what it answers, for every kind of sampler."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+
+from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.xla.loops import light_jit
+
+
+class Request(NamedTuple):
+    """The user's wishes. `saved` is the state to resume, or `None`."""
+
+    target: Piecewise
+    points: Any
+    sampler: Sampler
+    step_time: Any
+    cell_time: Any
+    saved: dict[str, Any] | None
+    num_warmup: int
+    max_events: int
+    check: bool
+
+
+class Ready(NamedTuple):
+    """Chains to draw from. `tuning` holds the arrays that a saved state keeps of the settings."""
+
+    plan: Any
+    states: Any
+    sampler: Sampler
+    step_time: Any
+    cell_time: Any
+    max_events: int
+    tuning: dict[str, Any]
+
+
+class Keys(NamedTuple):
+    """For each stage, two words a chain for `as_key`. Raw words can be sent to any device."""
+
+    inside: Array
+    spread: Array
+    launch: Array
+    steps: Array
+
+
+@partial(light_jit, static_argnums=1)
+def chain_keys(rng_key: PRNGKey, num_chains: int) -> Keys:
+    """The keys of a run."""
+    return Keys(*jax.random.bits(rng_key, (4, num_chains, 2), jnp.uint32))
