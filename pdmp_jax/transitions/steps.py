@@ -1,11 +1,22 @@
 """Which steps a run takes, and what it keeps of them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pdmp_jax.transitions.adjustment import Chain, Flights, adjusted_step
+from pdmp_jax.transitions.engine import advance
+from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State
+from pdmp_jax.xla.loops import as_key, step_key
 
 T = TypeVar("T")
+_COUNTS = [name for name in Info._fields if name != "acceptance"]
 
 
 class Trace(NamedTuple):
@@ -15,6 +26,38 @@ class Trace(NamedTuple):
     logdensity: Any
     elapsed: Any
     info: Info
+    gradients: Any = None  # for the warm-up of the adjusted process
+
+
+class Rows(NamedTuple):
+    """A trace with its scalars side by side. Each array that a loop writes is more to compile."""
+
+    points: Any
+    reals: Any
+    counts: Any
+    gradients: Any
+
+    @classmethod
+    def blank(cls, plan: Any, states: Any, shape: tuple[int, ...], make: Any) -> "Rows":
+        dtype, size = states.point.dtype, states.point.shape[-1]
+        kicked = isinstance(plan, Flights) and plan.kicked
+        return cls(
+            make((*shape, size), dtype),
+            make((*shape, 3), dtype),
+            make((*shape, len(_COUNTS)), np.int32),
+            make((*shape, size), dtype) if kicked else None,
+        )
+
+    @classmethod
+    def packed(cls, row: Trace) -> "Rows":
+        reals = jnp.stack([row.logdensity, row.elapsed, row.info.acceptance])
+        counts = jnp.stack([getattr(row.info, name) for name in _COUNTS])
+        return cls(row.points, reals, counts, row.gradients)
+
+    def unpacked(self) -> Trace:
+        counts = {name: self.counts[..., place] for place, name in enumerate(_COUNTS)}
+        info = Info(**counts, acceptance=self.reals[..., 2])
+        return Trace(self.points, self.reals[..., 0], self.reals[..., 1], info, self.gradients)
 
 
 class Schedule(NamedTuple):
@@ -33,7 +76,7 @@ class Driver(Protocol):
     eager: bool
     interrupted: bool
 
-    def run(self, plan: Any, schedule: Schedule, seeds: Any, states: State) -> tuple[State, Trace]:
+    def run(self, plan: Any, schedule: Schedule, seeds: Any, states: T) -> tuple[T, Trace]:
         """Take the steps of a schedule."""
 
     def repeat(self, count: int, body: Callable[[Any, T], T], carry: T) -> T:
@@ -41,3 +84,53 @@ class Driver(Protocol):
 
     def add_steps(self, count: int) -> None:
         """Announce steps that were not foreseen."""
+
+
+def take_steps(
+    capacity: int,
+    vectorized: bool,
+    plan: Plan | Flights,
+    schedule: Schedule,
+    seed: Array,
+    state: Any,
+) -> tuple[Any, Rows]:
+    """Advance one chain. Of the `capacity` rows, those beyond the last step mean nothing."""
+    key, transition = as_key(seed), _adjusted if isinstance(plan, Flights) else _unadjusted
+
+    def step(index: Array, carry: tuple[Any, Rows]) -> tuple[Any, Rows]:
+        own_key = step_key(key, schedule.first + index)
+        state, row = transition(own_key, plan, schedule, carry[0], vectorized)
+        write = partial(
+            lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
+        )
+        return state, jax.tree.map(write, carry[1], Rows.packed(row))
+
+    rows = Rows.blank(plan, state, (capacity,), jnp.zeros)
+    return lax.fori_loop(jnp.int32(0), schedule.num_steps, step, (state, rows))
+
+
+def _unadjusted(
+    rng_key: Array, plan: Any, schedule: Schedule, state: State, vectorized: bool
+) -> tuple[State, Trace]:
+    # Carried products drift as a leg's length to the power 1.5, which only float64 can afford.
+    long_legs = not vectorized and state.point.dtype == jnp.float64
+    state, info, elapsed = advance(
+        rng_key,
+        plan,
+        state,
+        schedule.step_time,
+        max_events=schedule.max_events,
+        forgiving=schedule.forgiving,
+        leg_length=256 if long_legs else 32,
+    )
+    point = jnp.where(state.status == 0, state.point, jnp.nan)
+    return state._replace(position=None), Trace(point, state.logdensity, elapsed, info)
+
+
+def _adjusted(
+    rng_key: Array, plan: Any, schedule: Schedule, chain: Chain, vectorized: bool
+) -> tuple[Chain, Trace]:
+    elapsed = chain.stretch * schedule.step_time
+    chain, info = adjusted_step(rng_key, plan, chain, schedule.step_time, schedule.max_events)
+    point, value = (jnp.where(chain.status == 0, part, jnp.nan) for part in chain[:2])
+    return chain, Trace(point, value, elapsed, info, chain.gradient if plan.kicked else None)

@@ -4,20 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.widths import widths
 from pdmp_jax.warmup.support import is_inside
-from pdmp_jax.xla.loops import choose, indices, keys_at
+from pdmp_jax.xla.loops import as_key, choose, indices, keys_at
 
 _CLIMB_STEPS, _MOST_CLIMBS = 20, 50
 
 
 @jax.jit
-def spread_out(keys: Array, target: Piecewise, points: Array) -> tuple[Array, Array]:
+def spread_out(seeds: Array, target: Piecewise, points: Array) -> tuple[Array, Array]:
     """Scattered starts not far from the bulk, and a first scale for each coordinate."""
 
     def one_chain(args: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -36,7 +35,7 @@ def spread_out(keys: Array, target: Piecewise, points: Array) -> tuple[Array, Ar
         point, scales, _, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < 4), round_, first)
         return point, scales
 
-    points, scales = lax.map(one_chain, (keys, points))
+    points, scales = lax.map(one_chain, (as_key(seeds), points))
     return points, jnp.exp(jnp.mean(jnp.log(scales), axis=0))
 
 
@@ -60,6 +59,8 @@ def _climbed(target: Piecewise, point: Array, scales: Array) -> Array:
     Going on to the mode would be harmful where the density is unbounded, as in a funnel. Rprop
     uses only signs, so neither units nor a steep tail upset it.
     """
+    import optax  # slow to import, and the default sampler does without it
+
     optimiser = optax.rprop(0.1, eta_plus=1.5, min_step_size=1e-12, max_step_size=1e12)
 
     def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -95,7 +96,7 @@ def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -
 
     def one_chain(args: tuple[Array, Array]) -> Array:
         point, way = args
-        floor = target.locate(point)[0] - 1
+        floor = target.density(point) - 1
         way = way / jnp.max(jnp.abs(way) / scales)
 
         def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,7 +104,7 @@ def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -
             axis = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * scales
             distance = jnp.asarray(1e4, point.dtype) ** (stage + 1)
             far = point + distance * jnp.where(ray < 2 * size, axis, way)
-            level = target.locate(far)[0] > floor
+            level = target.density(far) > floor
             level &= jnp.isfinite(floor) & ((ray < 2 * size) | jnp.all(jnp.isfinite(way)))
             return ray + ~level, jnp.where(level, stage + 1, 0)
 

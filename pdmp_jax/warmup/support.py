@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.density import Density
+from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.tracing.program import Region
-from pdmp_jax.xla.loops import entry, indices, keys_at
+from pdmp_jax.transitions.steps import Driver
+from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.loops import as_key, entry, indices, keys_at, light_jit
 
 _MOST_PROJECTIONS, _MOST_GUESSES, _MOST_LOOKS = 200_000, 5_000, 50_000
 
@@ -25,17 +29,61 @@ class _Search(NamedTuple):
 def is_inside(target: Piecewise, point: Array) -> tuple[Array, Region]:
     """Whether a point is in the support, and its region."""
     value, region = target.locate(point)
-    return jnp.isfinite(value) & ~target.forbidden(region), region
+    found = jnp.isfinite(target.density(point)) & ~target.forbidden(region)
+    # A density that is finite only because an equality holds at this very point has no volume.
+    return found & jnp.isfinite(value) if _has_equalities(target) else found, region
+
+
+@light_jit
+def values_at(density: Density, points: Array) -> Array:
+    """The user's log density at each point."""
+    return lax.map(density, points)
+
+
+def inside(driver: Driver, seeds: Array, target: Piecewise, points: Any) -> Any:
+    """The starts, moved into the support if need be. Outside `jit`, no need means no compiling."""
+    if driver.eager:
+        if _has_equalities(target):
+            found = np.all(_all_inside(target, points))
+        else:
+            found = np.isfinite(values_at(target.density, points)).all()
+        if found:
+            return points
+    return moved_inside(seeds, target, points)
+
+
+def without_volume(target: Piecewise, points: Any) -> Any:
+    """For each point, whether its density is finite only because an equality holds exactly."""
+    if not _has_equalities(target):
+        return np.zeros(len(points), bool)
+    return ~at_hand(_all_inside(target, points)) & (
+        at_hand(values_at(target.density, points)) > -np.inf
+    )
+
+
+def _has_equalities(target: Piecewise) -> bool:
+    return target.program.refusal is None and any(site.kind == "equal" for site in target.sites)
+
+
+@light_jit
+def _all_inside(target: Piecewise, points: Array) -> Array:
+    return lax.map(lambda point: is_inside(target, point)[0], points)
+
+
+def lifted(seeds: Array, target: Piecewise, points: Any) -> Any:
+    """The points, with a fresh draw of whatever the user's position does not show."""
+    return (
+        _lifted(seeds, target.chart, points) if isinstance(target.chart, SoftThreshold) else points
+    )
+
+
+@light_jit
+def _lifted(seeds: Array, chart: Chart, points: Array) -> Array:
+    return jax.vmap(lambda seed, point: chart.lifted(as_key(seed), point))(seeds, points)
 
 
 @jax.jit
-def all_inside(target: Piecewise, points: Array) -> Array:
-    """Whether every point is in the support."""
-    return jnp.all(lax.map(lambda point: is_inside(target, point)[0], points))
-
-
-@jax.jit
-def moved_inside(keys: Array, target: Piecewise, points: Array) -> Array:
+def moved_inside(seeds: Array, target: Piecewise, points: Array) -> Array:
     """For each chain, a point of the support near its start, or else the start.
 
     Violated walls are crossed one at a time, with some overshoot (the relaxation method of Agmon,
@@ -77,7 +125,7 @@ def moved_inside(keys: Array, target: Piecewise, points: Array) -> Array:
         )
         return jnp.where(last.found, last.point, start)
 
-    return lax.map(one_chain, (keys, points))
+    return lax.map(one_chain, (as_key(seeds), points))
 
 
 def _wall_margins(target: Piecewise, point: Array, region: Region, reverse: bool = False) -> Array:

@@ -1,0 +1,116 @@
+"""From the user's start to chains of the adjusted process that are ready to draw from."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdmp_jax.samplers.adjusted import Adjusted
+from pdmp_jax.status import Status
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.stand_in import Outline
+from pdmp_jax.transitions.adjustment import Chain, most_events
+from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
+from pdmp_jax.transitions.steps import Driver
+from pdmp_jax.warmup.fit import Fit
+from pdmp_jax.warmup.guards import leaks
+from pdmp_jax.warmup.ready import Keys, Ready, Request
+from pdmp_jax.warmup.rounds import Rounds
+from pdmp_jax.warmup.start import escapes
+from pdmp_jax.warmup.support import inside, lifted, without_volume
+from pdmp_jax.xla.eager import at_hand, namespace, only_if
+
+SETTINGS = ("flight_time", "num_kicks", "degrees_of_freedom", "stops", "frequency", "warped")
+_WINDOWS, _USUAL_WINDOW = 25, 25
+_MIGRATION = 500  # steps that choose the flights for a state which has none
+
+
+def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
+    """Warm up, resume or just start, as the request asks."""
+    target, saved, num_warmup = request.target, request.saved, request.num_warmup
+    sampler, step_time, points = at_hand((request.sampler, request.step_time, request.points))
+    assert isinstance(sampler, Adjusted)
+    outline, kicked = Outline.of(target), can_kick(target, sampler)
+    if num_warmup or saved is not None:
+        points = inside(driver, keys.inside, target, points)
+    points = at_hand(lifted(keys.launch, target, points))
+    status = (without_volume(target, points) * Status.OUTSIDE_SUPPORT).astype(np.int32)
+    num_moved = np.int32(0)
+
+    def warmed(sampler: Adjusted, steps: int) -> tuple[Any, ...]:
+        basis = sampler.basis if saved is None else saved["basis"]
+        first = Fit.first(points[0], basis)
+        return _warmed(driver, keys, target, outline, sampler, kicked, points, status, first, steps)
+
+    if num_warmup:
+        sampler, tuned_time, points, status, num_moved = warmed(sampler, num_warmup)
+    elif saved is None:
+        sampler = untuned(target, sampler, step_time)
+        tuned_time = 2 * sampler.flight_time
+    else:
+        sampler = sampler.filled(basis=saved["basis"], center=saved["center"])
+        tuned_time = saved["stride"] * saved["unit"]
+        if all(name in saved for name in SETTINGS):
+            sampler = sampler.filled(refresh_rate=0, **{name: saved[name] for name in SETTINGS})
+        else:  # copies of the chains find the flights, and the chains go on from where they were
+            driver.add_steps(_MIGRATION)
+            sampler = warmed(sampler, _MIGRATION)[0]
+
+    sampler, dtype = sampler.typed(target.dtype), target.dtype
+    step_time = tuned_time if step_time is None else step_time
+    step_time = namespace(step_time).asarray(step_time, dtype)
+    cell_time = (
+        2 * sampler.unit_time(target.dimension) if request.cell_time is None else request.cell_time
+    )
+    plan = make_flights(target, outline, sampler, kicked=kicked)
+    one = np.ones((), dtype)
+    tuning = {
+        "basis": sampler.basis,
+        "center": sampler.center,
+        "unit": one * sampler.unit_time(target.dimension),
+        "stride": step_time / sampler.unit_time(target.dimension),
+        "churn": one,
+        "caution": np.ones(len(points), dtype),
+        "num_moved": num_moved,
+        **{name: getattr(sampler, name) for name in SETTINGS},
+    }
+    max_events = min(request.max_events, most_events(target.dimension))
+    cell_time = namespace(cell_time).asarray(cell_time, dtype)
+    return Ready(plan, Chain.at(points, status), sampler, step_time, cell_time, max_events, tuning)
+
+
+def _warmed(
+    driver: Driver,
+    keys: Keys,
+    target: Piecewise,
+    outline: Outline,
+    sampler: Adjusted,
+    kicked: bool,
+    starts: Any,
+    status: Any,
+    first: Fit,
+    num_warmup: int,
+) -> tuple[Adjusted, Any, Any, Any, Any]:
+    windows = int(np.clip(num_warmup // _USUAL_WINDOW, 1, _WINDOWS))
+    rounds = Rounds(
+        driver, keys.steps, target, outline, sampler, kicked, windows, num_warmup // windows
+    )
+    # Outside `jit` the products are NumPy's, and a setting would only make blocks compile anew.
+    precise = nullcontext() if driver.eager else jax.default_matmul_precision("highest")
+    with np.errstate(all="ignore"), precise:
+        progress = rounds.run(rounds.start(starts, status, first))
+        sampler, step_time = rounds.outcome(progress)
+    xp, points, scales = namespace(progress), progress.points, progress.fit.scales
+
+    # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
+    nowhere = np.zeros(len(points), bool)
+    runaway = only_if(
+        xp.max(scales) > 1e3,
+        lambda: at_hand(escapes(target, points, points - starts, scales)) >= 0,
+        nowhere,
+    )
+    status = xp.where((progress.status == 0) & runaway, Status.RUNAWAY, progress.status)
+    leaky = leaks(target, outline.bounds, sampler, points, scales)
+    status = xp.where((status == 0) & leaky, Status.FALSE_WALL, status).astype(np.int32)
+    return sampler, step_time, points, status, progress.num_moved
