@@ -6,7 +6,6 @@ from importlib import import_module
 _NOW = {
     "engine": "transitions.engine",
     "inference.blocks": "running.blocks",
-    "inference.defaults": "warmup.defaults",
     "inference.devices": "running.devices",
     "inference.diagnostics": "results.diagnostics",
     "inference.result": "results.result",
@@ -15,7 +14,7 @@ _NOW = {
     "inference.start": "warmup.start",
     "inference.support": "warmup.support",
     "inference.tuning": "warmup.tuning",
-    "inference.warmup": "warmup.stages",
+    "inference.warmup": "warmup.unadjusted",
     "loops": "xla.loops",
     "plan": "transitions.plan",
     "state": "transitions.state",

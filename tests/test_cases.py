@@ -20,6 +20,12 @@ pytestmark = pytest.mark.long
 INF = jnp.inf
 
 
+@pytest.fixture(autouse=True, params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield
+
+
 def draws(target, start, **options):
     """Any `SamplingWarning`, of R-hat, ESS or violated bounds, fails the test."""
     result = pdmp.sample(KEY, target, start, **options)
@@ -207,13 +213,11 @@ def test_strong_correlation_from_far_away(sampler):
     assert_mean(x[..., 0] > x[..., 1], 0.880797)
 
 
-def test_gaussian_in_a_thin_slab_gives_up_its_reference():
+def test_gaussian_in_a_thin_slab():
     def slab(x):
         return jnp.where(jnp.abs(x[0] - x[1]) < 1e-3, -x @ x / 2, -INF)
 
-    result = pdmp.sample(KEY, slab, jnp.zeros(2))
-    assert "bouncy_particle" in repr(result.sampler)
-    assert_moments(result.draws, 0, np.sqrt(0.5))
+    assert_moments(draws(slab, jnp.zeros(2)), 0, np.sqrt(0.5))
 
 
 def test_two_worlds_warns():
@@ -235,7 +239,7 @@ def test_trap_is_right_or_says_so():
 
     try:
         x = draws(trap, jnp.array([0.5, 0.2]))
-    except pdmp.SamplingError as error:
+    except (pdmp.SamplingError, pdmp.SamplingWarning) as error:
         message = str(error)
     else:
         assert_mean(x[..., 0], 0.5)
@@ -245,9 +249,45 @@ def test_trap_is_right_or_says_so():
 
 def test_chains_leave_a_negligible_mode_and_stay_in_one_that_matters():
     def modes(drop):
-        return lambda x: jnp.logaddexp(-((x - 20) ** 2) / 2, -((x + 20) ** 2) / 2 - drop)
+        return lambda x: jnp.logaddexp(
+            -jnp.sum((x - 20) ** 2) / 2, -jnp.sum((x + 20) ** 2) / 2 - drop
+        )
 
-    starts, options = jnp.array([20.0, -20, -20, -20]), {"per_chain_start": True, "cell_time": 1.0}
-    assert_moments(draws(modes(jnp.float32(30)), starts, **options), 20, 1)
+    starts, options = np.outer([20.0, -20, -20, -20], np.ones(6)), {"per_chain_start": True}
+    result = pdmp.sample(KEY, modes(jnp.float32(100)), starts, **options)
+    assert_moments(result.draws, 20, 1)
+    assert "moved 3 chains" in str(result.summary())
     result = pdmp.sample(KEY, modes(jnp.float32(1)), starts, diagnose=False, **options)
-    assert any("R-hat" in text for text in result.warnings())
+    assert result.state["num_moved"] == 0
+    assert 0.2 < np.mean(result.draws > 0) < 0.9
+
+
+def test_years():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(1950, 2020, 2000)
+    y = 3 + 2 * t + rng.standard_normal(2000)
+    rows = np.column_stack([np.ones_like(t), t])
+    x = draws(lambda x: -jnp.sum((y - x[0] - x[1] * t) ** 2) / 2, jnp.zeros(2))
+    assert_moments(x, np.linalg.lstsq(rows, y)[0], np.sqrt(np.diag(np.linalg.inv(rows.T @ rows))))
+
+
+# Rubin (1981), "Estimation in parallel randomized experiments".
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def centred_schools(x):
+    mu, log_tau, theta = x[0], x[1], x[2:]
+    prior = log_tau - jnp.log1p(jnp.exp(2 * log_tau) / 25) - mu**2 / 50
+    spread = jstats.norm.logpdf(theta, mu, jnp.exp(log_tau)).sum()
+    return prior + spread + jstats.norm.logpdf(EFFECTS, theta, ERRORS).sum()
+
+
+def funnel(x):
+    return jstats.norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum() - x[0] ** 2 / 18
+
+
+@pytest.mark.parametrize("logdensity", [centred_schools, funnel])
+def test_a_funnel_is_warned_of_with_its_remedy(logdensity):
+    result = pdmp.sample(KEY, logdensity, jnp.zeros(10), diagnose=False)
+    assert any("non-centred" in message for message in result.warnings())

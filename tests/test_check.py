@@ -59,7 +59,7 @@ def test_no_false_alarm(target):
     assert report.ok, report
 
 
-def test_sample_checks_by_default():
+def test_an_unadjusted_sampler_is_checked_first():
     @jax.custom_jvp
     def clipped(x):
         return smooth(x)
@@ -67,4 +67,4 @@ def test_sample_checks_by_default():
     clipped.defjvp(lambda x, dx: (smooth(*x), -jnp.clip(jnp.sinh(x[0]), -0.5, 0.5) @ dx[0]))
     for target, words in ((pdmp.Target(hidden_jump), "Undeclared jump"), (clipped, "custom deriv")):
         with pytest.raises(pdmp.SamplingError, match=words):
-            pdmp.sample(KEY, target, X)
+            pdmp.sample(KEY, target, X, sampler=pdmp.bouncy_particle())

@@ -212,7 +212,7 @@ def test_a_branch_on_nan_that_switches_is_loud():
         return normal(x) + jnp.where(jnp.isnan(jnp.arccos(x[0])), 1.0, 0.0)
 
     with pytest.raises(pdmp.SamplingError, match="test for NaN"):
-        pdmp.sample(KEY, logdensity, X, num_warmup=0)
+        pdmp.sample(KEY, logdensity, X, num_warmup=0, sampler=pdmp.zig_zag())
 
 
 @pytest.mark.long

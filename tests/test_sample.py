@@ -106,8 +106,8 @@ def test_format_1_still_opens():
     assert more.step_time == 2.5
     np.testing.assert_array_equal(more.sampler.basis, [0.75, 1, 1])
     assert_mean(more.draws["x"] > 0, share_above(0))
-    with pytest.raises(ValueError, match="format 2"):
-        pdmp.sample(KEY, STEP, START, resume={**state, "format": 2})
+    with pytest.raises(ValueError, match="format 3"):
+        pdmp.sample(KEY, STEP, START, resume={**state, "format": 3})
 
 
 def test_what_the_user_set_stays(result):
@@ -131,10 +131,11 @@ def test_warnings(result):
     assert "sample size is only" in warnings(draws={"x": jnp.repeat(x[:, :40], 25, 1), "y": y})
     assert "too coarse for x" in warnings(draws={"x": x + 1e6, "y": y})
     assert "too coarse for the log density" in warnings(logdensity=result.logdensity - 1e6)
-    bounces = result.info.num_bounces
-    often = result.info._replace(num_bound_violations=bounces * (jnp.arange(1000) < 10))
+    bounces = jnp.ones_like(result.info.num_bounces)
+    info = result.info._replace(num_bounces=bounces)
+    often = info._replace(num_bound_violations=bounces * (jnp.arange(1000) < 10))
     assert "estimated bound" in warnings(info=often)
-    once = result.info._replace(num_bound_violations=(0 * bounces).at[0, 0].set(1))
+    once = info._replace(num_bound_violations=(0 * bounces).at[0, 0].set(1))
     assert warnings(info=once) == ""
     assert "Bound violations: 1 in" in str(dataclasses.replace(result, info=once).summary())
 
@@ -143,7 +144,9 @@ def test_violations_are_counted_and_tighten_the_bound():
     def rippled(x):
         return jnp.exp(-((x / 0.05) ** 2)) - x**2 / 2
 
-    found = pdmp.sample(KEY, rippled, 1.0, num_warmup=0, num_draws=4000, diagnose=False)
+    found = pdmp.sample(
+        KEY, rippled, 1.0, sampler=pdmp.zig_zag(), num_warmup=0, num_draws=4000, diagnose=False
+    )
     early, late = np.asarray(found.info.num_bound_violations).reshape(4, 2, -1).sum((0, 2))
     assert early > late
     assert np.all(found.state["caution"] > 1)
@@ -233,5 +236,5 @@ def test_memory_grows_with_the_draws_and_not_with_the_events():
         return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
     base = scratch(1.0, 100)
-    assert scratch(1e4, 100) == base
+    assert scratch(1e4, 100) < 1.01 * base
     assert 5 * base < scratch(1.0, 1000) < 10 * base

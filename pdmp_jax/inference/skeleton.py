@@ -1,5 +1,6 @@
 """The whole path of one chain, event by event."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from jax import Array, lax
 from pdmp_jax.arguments import require_count, require_key, require_number
 from pdmp_jax.results.diagnostics import failure_message
 from pdmp_jax.results.skeleton import Event, Skeleton
+from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit
+from pdmp_jax.samplers.bouncy_particle import bouncy_particle
 from pdmp_jax.status import SamplingError
 from pdmp_jax.targets.frame import times
 from pdmp_jax.targets.piecewise import Piecewise
@@ -33,6 +36,9 @@ def skeleton(
 ) -> Skeleton:
     """Run one chain for `num_events` events, with no warm-up, and keep them all.
 
+    The path is always that of an unadjusted process. An `adjusted` sampler gives the one that it
+    adjusts, or by default the Bouncy Particle, in its basis.
+
     Example:
         ```python
         key, sampler = jax.random.key(0), pdmp.zig_zag()
@@ -48,6 +54,8 @@ def skeleton(
     require_number("cell_time", cell_time)
     piecewise, position = resolved(target, initial_position)
     require_fit(sampler, piecewise.readable().dimension, piecewise.dtype)
+    if isinstance(sampler, Adjusted):
+        sampler = _unadjusted(sampler)
     sampler, matched = with_reference(piecewise, sampler)
     inputs = without_gradient((piecewise, position, sampler, cell_time))
     path, last = _skeleton(rng_key, *inputs, matched, num_events)
@@ -55,6 +63,18 @@ def skeleton(
         status, points = np.asarray(last.status)[None], np.asarray(last.point)[None]
         raise SamplingError(failure_message(piecewise, status, points), path)
     return path
+
+
+def _unadjusted(sampler: Adjusted) -> Sampler:
+    """The process, on the target itself. Rejections would leave a path with no time averages."""
+    rate = (
+        None
+        if not sampler.named or not is_traced(sampler.refresh_rate) and not sampler.refresh_rate
+        else sampler.refresh_rate
+    )
+    if sampler.named:
+        return replace(sampler.process, refresh_rate=rate)
+    return replace(bouncy_particle(), basis=sampler.basis)
 
 
 @jax.jit(static_argnums=(5, 6))

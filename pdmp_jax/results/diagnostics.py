@@ -1,10 +1,12 @@
 """Say in plain words what went wrong in a run, or may have."""
 
+from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from pdmp_jax.results.flights import from_rejections, from_sticking
+from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, statistic
 from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.transitions.state import Info
@@ -13,23 +15,6 @@ from pdmp_jax.warmup.support import exact_equality, violated_constraints
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
 _SUSPECTS = 6  # of each kind; rank statistics for every coordinate could outlast the run
-FEWEST_DRAWS = 8
-
-
-def statistic(name: str, series: np.ndarray, **options: Any) -> np.ndarray:
-    """`ess`, `rhat` or `mcse` from arviz-stats, for an array (series, chain, draw)."""
-    from arviz_stats.base import array_stats  # slow to import, and not needed inside `jit`
-
-    if name == "rhat" and series.shape[1] == 1:  # compare the halves of a single chain
-        series = series[..., : series.shape[2] // 2 * 2].reshape(len(series), 2, -1)
-    found = np.full(len(series), np.nan)
-    usable = np.isfinite(series).all(axis=(1, 2)) & (series.shape[2] >= FEWEST_DRAWS // 2)
-    if usable.any():
-        usable &= np.ptp(series, axis=(1, 2)) > 0
-    if usable.any():
-        with np.errstate(all="ignore"):
-            found[usable] = getattr(array_stats, name)(series[usable].astype(float), **options)
-    return found
 
 
 def failure_message(target: Piecewise, status: Any, points: Any) -> str:
@@ -57,9 +42,7 @@ def _cause(target: Piecewise, status: Status, point: np.ndarray) -> str:
         if violated := "; ".join(violated_constraints(target, point)):
             return f"{status.message}\nNo feasible point was found. Violated here: {violated}."
     if status == Status.NOT_A_NUMBER:
-        data = (array for array in target.consts if jnp.issubdtype(array.dtype, jnp.floating))
-        if any(jnp.isnan(array).any() for array in data):
-            return f"{status.message}\nThe data that the density closes over hold NaN."
+        return status.message + _source_of_nan(target, point)
     if status == Status.RUNAWAY and type(target.chart) is Chart:
         (axis,) = escapes(target, point[None], 0 * point[None], np.ones_like(point))
         if axis >= 0:
@@ -67,21 +50,57 @@ def _cause(target: Piecewise, status: Status, point: np.ndarray) -> str:
     return status.message
 
 
+def _source_of_nan(target: Piecewise, point: np.ndarray) -> str:
+    found = target.density.original.source_of_nan([*target.density.consts, point])
+    if found is None:
+        return ""
+    operation, source, from_data = found
+    if from_data:
+        return f"\nThe data that the density closes over hold NaN, and `{operation}` at {source} reads it."
+    return f"\nThere, the NaN comes from `{operation}` at {source}."
+
+
 def totals(info: Info) -> Info:
     """Each count, summed over chains and draws without overflow."""
-    return Info._make(int(np.sum(np.asarray(count), dtype=np.int64)) for count in info)
+    return Info._make(int(np.sum(np.asarray(count), dtype=float)) for count in info)
 
 
 def run_warnings(
-    names: list[str], flat: np.ndarray, logdensity: np.ndarray, info: Info
+    names: list[str],
+    flat: np.ndarray,
+    logdensity: np.ndarray,
+    info: Info,
+    undefined_at: Any,
+    *,
+    strict: bool = True,
 ) -> list[str]:
-    """Warnings for draws of shape (chain, draw, coordinate)."""
-    messages = _from_events(totals(info))
+    """Warnings for draws (chain, draw, coordinate). `undefined_at` is `None` unless adjusted.
+
+    A few draws from warm-up are not held to the `strict` limits on R-hat and ESS.
+    """
+    total, place, adjusted = totals(info), partial(_place, names), undefined_at is not None
+    messages = _from_events(total)
+    if adjusted:
+        example = np.asarray(undefined_at)[np.argmax(np.sum(np.asarray(info.num_undefined), 1))]
+        messages += from_rejections(total, place(example))
     whole = np.isfinite(logdensity).all(axis=1)
-    if whole.any() and flat.shape[1] >= FEWEST_DRAWS:
-        flat, logdensity = flat[whole], logdensity[whole]
-        messages += _from_mixing(names, flat, logdensity) + _from_precision(names, flat, logdensity)
-    return messages
+    if not whole.any() or flat.shape[1] < FEWEST_DRAWS:
+        return messages
+    flat, logdensity = (part if whole.all() else part[whole] for part in (flat, logdensity))
+    labels, series = _suspects(names, flat, logdensity)
+    if not np.any(np.ptp(series[:-1], axis=2)):
+        messages.append("The chains did not move at all. Check `step_time`, `basis` and the dtype.")
+    if adjusted:
+        messages += from_sticking(labels, series, flat, np.asarray(info.acceptance)[whole], place)
+    limits = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
+    return (
+        messages + _from_mixing(labels, series, *limits) + _from_precision(names, flat, logdensity)
+    )
+
+
+def _place(names: list[str], point: np.ndarray) -> str:
+    shown = [f"{name}={value:.6g}" for name, value in zip(names[:10], point, strict=False)]
+    return ", ".join(shown + ["..."] * (len(names) > 10))
 
 
 def _from_events(total: Info) -> list[str]:
@@ -103,26 +122,30 @@ def _from_events(total: Info) -> list[str]:
     return messages
 
 
-def _from_mixing(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> list[str]:
+def _suspects(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> tuple[Any, Any]:
+    """The coordinates that move least or differ most among the chains, and the log density."""
     with np.errstate(all="ignore"):
         variance = flat.var(axis=(0, 1), dtype=float)
         moves = np.mean(np.diff(flat, axis=1) ** 2, axis=(0, 1), dtype=float) / variance
         apart = flat.mean(axis=1, dtype=float).var(axis=0) / variance
     chosen = np.union1d(np.argsort(moves)[:_SUSPECTS], np.argsort(-apart)[:_SUSPECTS])
     series = np.concatenate([np.moveaxis(flat[..., chosen], -1, 0), logdensity[None]])
-    labels = [*(names[i] for i in chosen), "the log density"]
+    return [*(names[i] for i in chosen), "the log density"], series
+
+
+def _from_mixing(labels: list[str], series: np.ndarray, highest: float, lowest: float) -> list[str]:
+    if plainly_mixed(series, highest, lowest):
+        return []
     r_hat = np.nan_to_num(statistic("rhat", series), nan=1.0)
     ess = np.nan_to_num(statistic("ess", series), nan=np.inf)
     messages = []
-    if not np.any(variance > 0):
-        messages.append("The chains did not move at all. Check `step_time`, `basis` and the dtype.")
-    if r_hat.max() > _HIGHEST_R_HAT:
+    if r_hat.max() > highest:
         messages.append(
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {labels[r_hat.argmax()]}, and "
             f"should be at most {_HIGHEST_R_HAT}. Raise `num_warmup` and `num_draws`. If it stays "
             "high, the density may have separate modes, or be improper."
         )
-    if ess.min() < _LOWEST_ESS:
+    if ess.min() < lowest:
         messages.append(
             f"The effective sample size is only {ess.min():.0f} for {labels[ess.argmin()]}, and "
             f"should be at least {_LOWEST_ESS}. Raise `num_draws`, or continue with `resume`."
@@ -145,7 +168,7 @@ def _from_precision(names: list[str], flat: np.ndarray, logdensity: np.ndarray) 
             f"float32 is too coarse for {names[worst]}: its values are {spacing[worst]:.2g} apart, "
             f"against a standard deviation of {deviation[worst]:.2g}. {remedy}"
         ]
-    if (step := np.spacing(np.abs(logdensity).max())) > 0.01:
+    if (step := np.spacing(np.abs(logdensity).max())) > 0.05:
         return [
             f"float32 is too coarse for the log density, which it rounds by {step:.2g}. {remedy}"
         ]

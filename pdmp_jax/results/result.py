@@ -8,7 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from pdmp_jax.results.diagnostics import run_warnings, statistic, totals
+from pdmp_jax.results.diagnostics import run_warnings, totals
+from pdmp_jax.results.flights import described
+from pdmp_jax.results.statistics import statistic
+from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import Status
 from pdmp_jax.targets.layout import Layout
@@ -27,9 +30,15 @@ class Summary(Mapping[str, np.ndarray]):
     """
 
     def __init__(
-        self, names: list[str], columns: dict[str, np.ndarray], warnings: list[str], total: Info
+        self,
+        names: list[str],
+        columns: dict[str, np.ndarray],
+        warnings: list[str],
+        total: Info,
+        method: str = "",
     ) -> None:
         self.names, self._columns, self.warnings, self._total = names, columns, warnings, total
+        self._method = method
 
     def __getitem__(self, column: str) -> np.ndarray:
         return self._columns[column]
@@ -58,6 +67,8 @@ class Summary(Mapping[str, np.ndarray]):
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in rows
         ]
+        if self._method:
+            lines.append(self._method)
         if violations := self._total.num_bound_violations:
             lines.append(f"Bound violations: {violations} in {self._total.num_bounces} bounces")
         return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
@@ -71,7 +82,7 @@ class Result:
     Attributes:
         draws: The positions, each leaf with leading axes (chain, draw).
         logdensity: The log density at each draw.
-        info: Counts of what happened between draws, each of shape (chain, draw).
+        info: The acceptance, and counts of what happened between draws, each of shape (chain, draw).
         status: For each chain, zero or the `Status` that stopped it.
         state: A dictionary of arrays that `sample(..., resume=state)` continues from.
         sampler: The sampler that was used, with its tuned settings.
@@ -109,7 +120,11 @@ class Result:
 
     def warnings(self) -> list[str]:
         """What may be wrong with the run, in plain words. Of use for a run made inside `jit`."""
-        messages = run_warnings(*self._flat(), np.asarray(self.logdensity), self.info)
+        return self._warnings(strict=True)
+
+    def _warnings(self, strict: bool) -> list[str]:
+        shown = np.asarray(self.logdensity), self.info, self.state.get("undefined_at")
+        messages = run_warnings(*self._flat(), *shown, strict=strict)
         codes = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
         return [f"A chain stopped with {code.name}. {code.message}" for code in codes] + messages
 
@@ -129,7 +144,12 @@ class Result:
             "ess_tail": statistic("ess", series, method="tail", prob=(0.05, 0.95)),
             "r_hat": statistic("rhat", series),
         }
-        return Summary(names, columns, self.warnings(), totals(self.info))
+        method = ""
+        if isinstance(self.sampler, Adjusted):
+            method = described(
+                self.sampler, self.step_time, self.info, int(self.state["num_moved"])
+            )
+        return Summary(names, columns, self.warnings(), totals(self.info), method)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x, named from the pytree."""

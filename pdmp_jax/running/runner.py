@@ -2,20 +2,22 @@
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
-from tqdm.auto import tqdm
 
 from pdmp_jax.running.blocks import Execution, run_block
+from pdmp_jax.running.cores import group_size, side_by_side
 from pdmp_jax.running.devices import distributed, gathered, mesh_for, padded
-from pdmp_jax.transitions.plan import Plan
-from pdmp_jax.transitions.state import State
-from pdmp_jax.transitions.steps import Schedule, Trace
+from pdmp_jax.transitions.steps import Rows, Schedule, Trace
+from pdmp_jax.warmup.ready import Keys, Request
 from pdmp_jax.xla.fusion import COMPILER_OPTIONS
+from pdmp_jax.xla.loops import is_traced, outside_transformations
 
 T = TypeVar("T")
 
@@ -40,6 +42,7 @@ class Runner:
         eager: bool,
         chain_method: str | None = None,
         devices: Sequence[Any] | None = None,
+        threads: bool = True,
     ) -> None:
         if chain_method not in (None, "sequential", "vectorized"):
             raise ValueError(
@@ -49,27 +52,46 @@ class Runner:
         mesh = mesh_for(devices, shape[0], eager)
         on_cpu = (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu"
         vectorized = not on_cpu if chain_method is None else chain_method == "vectorized"
-        capacity = int(np.clip(_BLOCK_NUMBERS // (shape[0] * (shape[1] + 8)), 1, 1000))
+        capacity = int(np.clip(_BLOCK_NUMBERS // (shape[0] * (shape[1] + 8)), 1, 4096))
+        spread = on_cpu and mesh is None
+        self._group = group_size(shape[0], vectorized) if spread else shape[0]
+        self._threads, self._compiled = threads, set[Any]()
         self._how = Execution(capacity, vectorized, mesh, eager and on_cpu and not vectorized)
         self._bar: Any = None
         # Hosts must cut a run alike, so they cannot go by their clocks.
         self._block = 8 if jax.process_count() == 1 else 50
 
-    def show_progress(self, wanted: bool | None, total: int) -> None:
-        """Open a bar if it is wanted, or by default in a terminal or a notebook."""
+    @classmethod
+    def of(
+        cls, request: Request, keys: Keys, chain_method: str | None, devices: Sequence[Any] | None
+    ) -> "Runner":
+        """The runner for a request."""
+        return cls(
+            request.points.shape,
+            eager=outside_transformations() and not is_traced(request, keys),
+            chain_method=chain_method,
+            devices=devices,
+            # The user's own Python, in a callback, may not be safe to call from two threads.
+            threads=not request.target.density.original.calls_back,
+        )
+
+    @contextmanager
+    def progress(self, wanted: bool | None, total: int) -> Iterator[None]:
+        """Show a bar if it is wanted, or by default in a terminal or a notebook."""
         if wanted is None:
             wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        if wanted and self.eager and jax.process_index() == 0:
-            self._bar = tqdm(total=total, desc="compiling", unit="draw")
+        if not (wanted and self.eager and jax.process_index() == 0):
+            yield
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(total=total, desc="compiling", unit="draw") as self._bar:
+            yield
 
     def add_steps(self, count: int) -> None:
         """Lengthen the bar."""
         if self._bar is not None:
             self._bar.total += count
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
     def repeat(self, count: int, body: Callable[[Any, T], T], carry: T) -> T:
         """`lax.fori_loop`, or the same in Python."""
@@ -79,27 +101,31 @@ class Runner:
             carry = carry if self.interrupted else body(np.int32(index), carry)
         return carry
 
-    def run(self, plan: Plan, schedule: Schedule, seeds: Any, states: State) -> tuple[State, Trace]:
+    def run(self, plan: Any, schedule: Schedule, seeds: Any, states: T) -> tuple[T, Trace]:
         """Take `schedule.num_steps` steps, a Python integer, or fewer if interrupted."""
         total, mesh = schedule.num_steps, self._how.mesh
         if not self.eager:
             how = self._how._replace(capacity=total)
             whole = schedule._replace(num_steps=np.int32(total))
-            return self._trimmed(_plain_block(how, plan, whole, *padded((seeds, states), mesh))[0])
+            found = _plain_block(how, plan, whole, *padded((seeds, states), mesh))[0]
+            states, rows = jax.tree.map(lambda leaf: leaf[: self._num_chains], found)
+            return states, rows.unpacked()
 
-        plan, seeds = distributed(plan, mesh, split=False), padded(np.asarray(seeds), mesh)
+        plan = jax.device_put(plan) if mesh is None else distributed(plan, mesh, split=False)
+        seeds, states = jax.tree.map(np.asarray, (seeds, states))
+        kept = Rows.blank(plan, states, (self._num_chains, total), np.empty)
+        kept = kept if schedule.forgiving else kept._replace(gradients=None)
         # One name holds the progress, so that Ctrl-C cannot part the states from their draws.
-        progress: tuple[State, list[Trace], int] = (jax.tree.map(np.asarray, states), [], 0)
-        while not progress[1] or progress[2] < total and not self.interrupted:
+        progress = states, 0
+        while progress[1] < total and not self.interrupted:
             try:
-                states, traces, done = progress
-                left = 0 if self.interrupted else total - done
-                steps = min(self._block, self._how.capacity, left)
+                states, done = progress
+                steps = min(self._block, self._how.capacity, total - done)
                 part = schedule._replace(
                     first=schedule.first + np.int32(done), num_steps=np.int32(steps)
                 )
-                states, trace = self._timed_block(plan, part, seeds, padded(states, mesh))
-                progress = states, [*traces, trace], done + steps
+                room = jax.tree.map(itemgetter(np.s_[:, done : done + steps]), kept)
+                progress = self._timed_block(plan, part, seeds, states, room), done + steps
                 if self._bar is not None:
                     stage = "warm-up" if schedule.forgiving else "sampling"
                     self._bar.set_description(stage, refresh=False)
@@ -108,26 +134,37 @@ class Runner:
                 if self.interrupted:
                     raise
                 self.interrupted = True
-        return progress[0], jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *progress[1])
+        return progress[0], jax.tree.map(lambda rows: rows[:, : progress[1]], kept).unpacked()
 
-    def _timed_block(
-        self, plan: Plan, part: Schedule, seeds: Any, states: State
-    ) -> tuple[State, Trace]:
-        mesh, started = self._how.mesh, time.perf_counter()
-        args = (
-            plan,
-            distributed(jax.device_get(part), mesh, split=False),
-            *distributed((seeds, states), mesh, split=True),
-        )
-        states, trace = self._trimmed(gathered(self._dispatch(*args)))
-        if jax.process_count() == 1 and part.num_steps:
-            affordable = int(part.num_steps) * _BLOCK_SECONDS / (time.perf_counter() - started)
+    def _timed_block(self, plan: Any, part: Schedule, seeds: Any, states: T, room: Rows) -> T:
+        """Advance all chains, and write their rows into `room`."""
+        mesh, count, part = self._how.mesh, self._num_chains, jax.device_get(part)
+
+        def advance(first: int) -> T:
+            chains = np.arange(first, first + self._group) % count
+            own = padded(jax.tree.map(itemgetter(chains), (seeds, states)), mesh)
+            args = distributed(part, mesh, split=False), *distributed(own, mesh, split=True)
+            following, rows = gathered(self._dispatch(plan, *args))
+            size = min(self._group, count - first)
+            for into, block in zip(room, rows, strict=True):
+                if into is not None:
+                    into[first : first + size] = block[:size, : part.num_steps]
+            return jax.tree.map(lambda leaf: leaf[:size], following)
+
+        firsts, found = list(range(0, count, self._group)), []
+        if (kind := jax.tree.structure(plan)) not in self._compiled:
+            found.append(advance(firsts.pop(0)))  # alone, or each thread would compile it
+            self._compiled.add(kind)
+        started = time.perf_counter()
+        found += side_by_side(advance, firsts) if self._threads else map(advance, firsts)
+        if jax.process_count() == 1:
+            affordable = (
+                int(part.num_steps) * _BLOCK_SECONDS / (time.perf_counter() - started + 1e-6)
+            )
             self._block = int(np.clip(affordable, 1, 8 * min(self._block, self._how.capacity)))
-        if part.num_steps < self._how.capacity:  # a copy, so that the unused rows are freed
-            trace = jax.tree.map(lambda rows: rows[:, : part.num_steps].copy(), trace)
-        return states, trace
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
-    def _dispatch(self, *args: Any) -> tuple[State, Trace]:
+    def _dispatch(self, *args: Any) -> tuple[Any, Rows]:
         if self._how.fuse:
             try:
                 return _fused_block(self._how, *args)[0]
@@ -135,6 +172,3 @@ class Runner:
                 # XLA declined the hint. An error with any other cause will come again below.
                 self._how = self._how._replace(fuse=False)
         return _plain_block(self._how, *args)[0]
-
-    def _trimmed(self, tree: T) -> T:
-        return jax.tree.map(lambda leaf: leaf[: self._num_chains], tree)

@@ -20,8 +20,6 @@ _DECAY = 1.2
 _STRIDES, _CHURNS = (0.5, 300.0), (0.25, 3.0)
 # Keeping a draw costs about as much as this many events, so shorter steps would be a waste.
 _FEWEST_EVENTS = 6
-# A Gaussian that walls squeeze into a shape this elongated is a poor guide to the motion.
-_MOST_ELONGATED = 15.0
 
 
 def event_budget(dimension: int) -> int:
@@ -36,7 +34,6 @@ class Tuning(NamedTuple):
         unit: The time in which a typical coordinate moves by its standard deviation.
         stride: The step time, in units.
         churn: The refreshment rate, relative to the sampler's default for one unit.
-        misfit: How badly a curved flow's reference fits. Above 1, straight paths would do better.
         swelling: For how many windows in a row the draws have outgrown the basis.
     """
 
@@ -45,7 +42,6 @@ class Tuning(NamedTuple):
     unit: Array
     stride: Array
     churn: Array
-    misfit: Array
     swelling: Array
 
 
@@ -72,7 +68,7 @@ class Problem:
             unit = self.limited(jnp.sqrt(jnp.sum(spread**2) / size))
         one = jnp.ones((), dtype)
         return Tuning(
-            basis, points.mean(0), unit * self.sampler.unit_time(size), 2 * one, one, one, 0 * one
+            basis, points.mean(0), unit * self.sampler.unit_time(size), 2 * one, one, 0 * one
         )
 
     def limited(self, unit: Array) -> Array:
@@ -138,10 +134,6 @@ def adapted(problem: Problem, tuning: Tuning, trace: Trace) -> Tuning:
     offsets, center = window.centred(trace.points)
     with jax.default_matmul_precision("highest"):
         new, growth = _reshaped(problem, tuning._replace(center=center), window, offsets)
-    if not problem.matched:  # the Bouncy Particle would bounce at about this rate, once whitened
-        straight_rate = np.sqrt(offsets.shape[2] / (2 * np.pi))
-        bounce_rate = window.total(trace.info.num_bounces) / window.total(trace.elapsed)
-        new = new._replace(misfit=bounce_rate / float(straight_rate))
     stride, churn = _paced(tuning, window, trace, offsets, informative=growth < 3)
     new = new._replace(stride=stride, churn=churn, swelling=(tuning.swelling + 1) * (growth > 2))
     return jax.tree.map(
@@ -158,9 +150,8 @@ def _reshaped(
     flat, unit_time = z.reshape(-1, size), problem.sampler.unit_time(size)
     if problem.sampler.basis is not None:
         unit = unit_time * problem.limited(jnp.sqrt(jnp.sum(z**2) / (window.size * size)))
-        misfit = _elongation(flat) / _MOST_ELONGATED if problem.matched else tuning.misfit
         unit = jnp.where(unit > 0, unit, tuning.unit)
-        return tuning._replace(unit=unit, misfit=misfit), unit / tuning.unit
+        return tuning._replace(unit=unit), unit / tuning.unit
     persistence = jnp.clip(jnp.mean(_autocorrelation(z, 1)), 0, 0.98)
     effective = window.size * (1 - persistence) / (1 + persistence)
     stretch = _stretch(flat, window.size, effective, dense=basis.ndim == 2)
@@ -211,14 +202,6 @@ def _decay(centred: Array, count: Array) -> Array:
         excess = jnp.max(lasting) - chance * (1 if lag == 1 else 1.5)
         rates.append(jnp.where(excess > 0.05, -jnp.log(excess) / lag, 3))
     return jnp.min(jnp.stack(rates))
-
-
-def _elongation(z: Array) -> Array:
-    """The ratio of the longest axis of z to its shortest."""
-    size = z.shape[1]
-    # With few draws the smallest eigenvalue says nothing, so only the coordinates are compared.
-    variances = jnp.linalg.eigvalsh(z.T @ z) if 4 * size <= len(z) else jnp.sum(z**2, axis=0)
-    return jnp.sqrt(variances.max() / jnp.maximum(variances.min(), 1e-8 * variances.max()))
 
 
 def _stretch(z: Array, count: Array, effective: Array, dense: bool) -> Array:

@@ -1,4 +1,4 @@
-"""From the user's start to tuned chains in the bulk, in pure JAX."""
+"""From the user's start to tuned chains of an unadjusted process, in pure JAX."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,37 +7,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.samplers.base import Sampler, require_fit
-from pdmp_jax.samplers.bouncy_particle import bouncy_particle
+from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, Status
 from pdmp_jax.targets.check import check_near
 from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.survey import survey
 from pdmp_jax.targets.widths import widths
 from pdmp_jax.transitions.plan import with_reference
 from pdmp_jax.transitions.state import State, fresh_state, launched
 from pdmp_jax.transitions.steps import Driver, Schedule, Trace
 from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.warmup.defaults import default_sampler, wants_dense_basis
+from pdmp_jax.warmup.fit import LARGEST_DENSE
+from pdmp_jax.warmup.ready import Keys, Ready, Request
 from pdmp_jax.warmup.start import escapes, spread_out
-from pdmp_jax.warmup.support import all_inside, moved_inside
+from pdmp_jax.warmup.support import inside, values_at
 from pdmp_jax.warmup.tuning import Problem, Tuning, adapted, event_budget, planned
-from pdmp_jax.xla.loops import as_key, is_traced, light_jit
+from pdmp_jax.xla.loops import as_key, generic_vectors, is_traced, light_jit
 
 _WINDOWS, _SHORTEST_WINDOW = 10, 20
-
-
-class Keys(NamedTuple):
-    """One key a chain for each stage. `steps` is raw key data, which can be sent to any device."""
-
-    inside: Array
-    spread: Array
-    launch: Array
-    steps: Array
+_SAVED = ("basis", "center", "unit", "stride", "churn")
 
 
 class Chains(NamedTuple):
@@ -48,77 +40,82 @@ class Chains(NamedTuple):
     states: State
 
 
-@partial(light_jit, static_argnums=1)
-def chain_keys(rng_key: PRNGKey, num_chains: int) -> Keys:
-    """The keys of a run."""
-    *words, steps = jax.random.bits(rng_key, (4, num_chains, 2), jnp.uint32)
-    return Keys._make([*map(as_key, words), steps])
+def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
+    """Warm up, resume or just start, as the request asks."""
+    target, points, saved = request.target, request.points, request.saved
+    problem = _posed(target, request.sampler, request.step_time, request.cell_time)
+    if saved is not None:
+        chains = _resumed(driver, keys, problem, points, saved)
+        chains = tuned(driver, keys, chains, request.num_warmup) if request.num_warmup else chains
+    elif request.num_warmup:
+        chains = warm_up(driver, keys, problem, points, request.num_warmup, check=request.check)
+    else:
+        chains = unwarmed(driver, keys, problem, points, check=request.check)
+    plan, sampler, step_time, _ = planned(problem, chains.tuning)
+    if problem.matched:  # left out, so that passing it back finds the Gaussian again
+        sampler = replace(sampler, basis=None, center=None)
+    tuning = {name: getattr(chains.tuning, name) for name in _SAVED}
+    return Ready(
+        plan, chains.states, sampler, step_time, plan.cell_time, request.max_events, tuning
+    )
 
 
-def posed(target: Piecewise, sampler: Sampler | None, step_time: Any, cell_time: Any) -> Problem:
+def _posed(target: Piecewise, sampler: Sampler, step_time: Any, cell_time: Any) -> Problem:
     """Make the choices that depend on the target's structure."""
     facts = survey(target.readable())
-    sampler = default_sampler(target, facts) if sampler is None else sampler
-    require_fit(sampler, target.dimension, target.dtype)
     sampler, matched = with_reference(target, sampler, facts)
-    dense = wants_dense_basis(target, facts)
+    on_axes = facts.separable and facts.aligned or isinstance(target.chart, SoftThreshold)
+    dense = not on_axes and 1 < target.dimension <= LARGEST_DENSE
     aligned = facts.aligned and not is_traced(target.consts)
     return Problem(matched, dense, aligned, target, sampler, step_time, cell_time)
 
 
-def inside(runner: Driver, keys: Keys, target: Piecewise, points: Array) -> Array:
-    """The starts, moved into the support if need be. Outside `jit`, no need means no compiling."""
-    if runner.eager and all_inside(target, points):
-        return points
-    return moved_inside(keys.inside, target, points)
+def _resumed(driver: Driver, keys: Keys, problem: Problem, points: Array, saved: Any) -> Chains:
+    target, sampler = problem.target, problem.sampler
+    points = inside(driver, keys.inside, target, points)
+    states = launch(keys.launch, target, points, sampler.law)
+    tuning = Tuning._make([*(saved[name] for name in _SAVED), np.zeros((), target.dtype)])
+    if sampler.basis is not None:
+        tuning = tuning._replace(basis=jnp.asarray(sampler.basis, target.dtype))
+    return Chains(problem, tuning, states._replace(caution=saved["caution"]))
 
 
 @partial(light_jit, static_argnums=3)
-def launch(keys: Array, target: Piecewise, points: Array, law: VelocityLaw) -> State:
+def launch(seeds: Array, target: Piecewise, points: Array, law: VelocityLaw) -> State:
     """A state for each chain. The position is left out, since a run keeps only points."""
 
     def one_chain(args: tuple[Array, Array]) -> State:
         return launched(args[0], target, law, fresh_state(target, args[1]))._replace(position=None)
 
-    return lax.map(one_chain, (keys, points))
+    return lax.map(one_chain, (as_key(seeds), points))
 
 
 first_tuning = jax.jit(Problem.first_tuning)
 
 
 def warm_up(
-    runner: Driver,
+    driver: Driver,
     keys: Keys,
     problem: Problem,
     points: Array,
     num_warmup: int,
     *,
-    may_switch: bool,
     check: bool,
 ) -> Chains:
-    """Place the chains, then alternate windows of draws with tuning.
-
-    With `may_switch`, a Boomerang that turns out to be a poor choice gives way to the Bouncy
-    Particle. That needs values, so it happens outside `jit` only, and so does `check`.
-    """
+    """Place the chains, then alternate windows of draws with tuning."""
     target = problem.target
-    starts, scales = spread_out(keys.spread, target, inside(runner, keys, target, points))
-    check = check and _needs_check(runner, target)
+    starts, scales = spread_out(keys.spread, target, inside(driver, keys.inside, target, points))
+    compare, check = check and driver.eager, check and _needs_check(driver, target)
     states = launch(keys.launch, target, starts, problem.sampler.law)
     if check:
         _require_smooth(keys, target, states, scales)
     states = _unless_escaping(target, states, starts, scales, np.False_)
     chains = Chains(problem, first_tuning(problem, starts, scales), states)
-    chains = tuned(runner, keys, chains, num_warmup)
-
-    may_switch = may_switch and runner.eager and not runner.interrupted
-    if may_switch and problem.sampler.dynamics.flow.curved and chains.tuning.misfit > 1:
-        problem = replace(problem, sampler=bouncy_particle(), matched=False)
-        tuning = first_tuning(problem, starts, scales)
-        runner.add_steps(num_warmup)
-        chains = tuned(runner, keys, Chains(problem, tuning, states), num_warmup)
+    chains = tuned(driver, keys, chains, num_warmup)
     if problem.sampler.basis is None:
         scales = _row_lengths(chains.tuning.basis)
+    if compare:
+        _require_faithful(target, chains.states)
     if check:  # again, now that the chains are where it matters
         _require_smooth(keys, target, chains.states, scales)
     unsettled = chains.tuning.swelling >= _WINDOWS - 2
@@ -130,11 +127,13 @@ def warm_up(
 _row_lengths = jax.jit(row_lengths)
 
 
-def unwarmed(runner: Driver, keys: Keys, problem: Problem, points: Array, *, check: bool) -> Chains:
+def unwarmed(driver: Driver, keys: Keys, problem: Problem, points: Array, *, check: bool) -> Chains:
     """Chains exactly at their starts, with the settings that suit a target of unit scale."""
     target, ones = problem.target, np.ones(points.shape[1], points.dtype)
     states = launch(keys.launch, target, points, problem.sampler.law)
-    if check and _needs_check(runner, target):
+    if check and driver.eager:
+        _require_faithful(target, states)
+    if check and _needs_check(driver, target):
         _require_smooth(keys, target, states, jax.jit(widths)(target, np.asarray(points)[0]))
     return Chains(problem, _unit_tuning(problem, ones), states)
 
@@ -143,14 +142,14 @@ def unwarmed(runner: Driver, keys: Keys, problem: Problem, points: Array, *, che
 def _unit_tuning(problem: Problem, ones: Array) -> Tuning:
     one, basis = ones[0], ones if problem.sampler.basis is None else problem.sampler.basis
     unit = one * problem.sampler.unit_time(ones.size)
-    return Tuning(jnp.asarray(basis, ones.dtype), 0 * ones, unit, 2 * one, one, one, 0 * one)
+    return Tuning(jnp.asarray(basis, ones.dtype), 0 * ones, unit, 2 * one, one, 0 * one)
 
 
-def _needs_check(runner: Driver, target: Piecewise) -> bool:
-    return runner.eager and (target.program.own_gradient or not target.quadratic)
+def _needs_check(driver: Driver, target: Piecewise) -> bool:
+    return driver.eager and (target.program.own_gradient or not target.quadratic)
 
 
-def tuned(runner: Driver, keys: Keys, chains: Chains, num_warmup: int) -> Chains:
+def tuned(driver: Driver, keys: Keys, chains: Chains, num_warmup: int) -> Chains:
     """Run the windows. Warm-up has its own step time, and cuts a step short rather than fail."""
     problem = chains.problem
     windows = int(np.clip(num_warmup // _SHORTEST_WINDOW, 1, _WINDOWS))
@@ -162,13 +161,13 @@ def tuned(runner: Driver, keys: Keys, chains: Chains, num_warmup: int) -> Chains
         # Warm-up steps have negative numbers, and so keys that no draw will use.
         first = (index - np.int32(windows)) * np.int32(length)
         schedule = Schedule(first, length, step_time, budget, np.True_)
-        states, trace = runner.run(plan, schedule, keys.steps, states)
-        if runner.interrupted or length < _SHORTEST_WINDOW:
+        states, trace = driver.run(plan, schedule, keys.steps, states)
+        if driver.interrupted or length < _SHORTEST_WINDOW:
             return tuning, states
         early = (index > 0) & (index < windows // 2)
         return adapted(problem, tuning, trace), _regrouped(states, trace, early)
 
-    return Chains(problem, *runner.repeat(windows, window, (chains.tuning, chains.states)))
+    return Chains(problem, *driver.repeat(windows, window, (chains.tuning, chains.states)))
 
 
 @light_jit
@@ -206,3 +205,27 @@ def _require_smooth(keys: Keys, target: Piecewise, states: State, scales: Array)
     report = check_near(np.asarray(keys.steps)[0], target, points[usable], scales)
     if report.problems:
         raise SamplingError(f"{report}\nThe draws would be wrong. (check=False skips this test.)")
+
+
+def _require_faithful(target: Piecewise, states: State) -> None:
+    """Stop if the density that the process simulates is not the user's, at the chains' points."""
+    points, own = np.asarray(states.point), np.asarray(states.logdensity)
+    true = np.asarray(values_at(target.density, points))
+    # A point within rounding of a surface may read as its other side, so look beside it.
+    slack = 1e-3 + 1e3 * np.finfo(target.dtype).eps * np.abs(own)
+    differs = np.isfinite(own) & ~(np.abs(true - own) <= slack)
+    nudges = np.sqrt(np.finfo(target.dtype).eps) * (np.abs(points) + 1e-3)
+    for chain in np.flatnonzero(differs)[:4]:
+        near = points[chain] + nudges[chain] * generic_vectors(1, target.dimension, target.dtype)
+        mine, theirs = _located(target, near[0]), values_at(target.density, near)[0]
+        if np.isfinite(mine) and not abs(mine - theirs) <= slack[chain]:
+            raise SamplingError(
+                f"At {target.describe_point(near[0])} the log density is {theirs:.8g}, but as "
+                f"traced it is {mine:.8g}, so an unadjusted sampler's draws would be wrong. Leave "
+                "`sampler` out: the default is judged by the function as it was written."
+            )
+
+
+@light_jit
+def _located(target: Piecewise, point: Array) -> Array:
+    return target.locate(point)[0]

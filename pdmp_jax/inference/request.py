@@ -1,0 +1,79 @@
+"""From the arguments that `sample` and `warm_up` share to chains that are ready to draw from."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from chex import PRNGKey
+
+from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.results.result import Result
+from pdmp_jax.results.saved import restored
+from pdmp_jax.samplers.adjusted import Adjusted, adjusted
+from pdmp_jax.samplers.base import require_fit
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.target import inward, resolved
+from pdmp_jax.transitions.steps import Driver
+from pdmp_jax.warmup import adjusted as adjusted_warmup
+from pdmp_jax.warmup import unadjusted as unadjusted_warmup
+from pdmp_jax.warmup.ready import Keys, Ready, Request, chain_keys
+from pdmp_jax.xla.eager import namespace
+from pdmp_jax.xla.loops import without_gradient
+
+
+def requested(
+    rng_key: PRNGKey,
+    target: Any,
+    position: Any,
+    tuning: tuple[Any, Any, Any],
+    *,
+    num_chains: int,
+    num_warmup: int | None,
+    per_chain_start: bool,
+    resume: Any,
+    check: bool,
+    max_events: int,
+) -> tuple[Request, Keys]:
+    """Check the arguments and trace the target. `tuning` is the sampler, step time and cell time."""
+    num_warmup = (1000 if resume is None else 0) if num_warmup is None else num_warmup
+    require_key(rng_key)
+    require_count("num_chains", num_chains)
+    require_count("num_warmup", num_warmup, least=0)
+    require_count("max_events", max_events)
+    require_number("step_time", tuning[1])
+    require_number("cell_time", tuning[2])
+    if isinstance(resume, Result):
+        pairs = zip(tuning, resume.tuning.values(), strict=True)
+        tuning, resume = tuple(old if new is None else new for new, old in pairs), resume.state
+
+    traced = resolved(target, position, int(per_chain_start))
+    (piecewise, position), (sampler, *times), resume = without_gradient((traced, tuning, resume))
+    sampler = adjusted() if sampler is None else sampler
+    require_fit(sampler, piecewise.dimension, piecewise.dtype)
+    if resume is None:
+        flat = _starts(piecewise, position, num_chains, per_chain_start)
+    else:
+        resume = restored(piecewise, resume)
+        flat = resume["position"]
+    points = inward(piecewise, flat)
+    request = Request._make(
+        [piecewise, points, sampler, *times, resume, num_warmup, max_events, check]
+    )
+    return request, chain_keys(rng_key, len(points))
+
+
+def _starts(target: Piecewise, position: Any, num_chains: int, per_chain: bool) -> Any:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(position)]
+    if per_chain and any(shape[:1] != (num_chains,) for shape in shapes):
+        raise ValueError(
+            f"With per_chain_start, each leaf of initial_position needs a leading axis of "
+            f"num_chains={num_chains}; the shapes are {shapes}."
+        )
+    flat = target.layout.flatten(position)
+    return namespace(flat).broadcast_to(flat, (num_chains, target.layout.size))
+
+
+def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
+    """Warm up, resume or just start, as the request asks."""
+    warmup = adjusted_warmup if isinstance(request.sampler, Adjusted) else unadjusted_warmup
+    return warmup.prepare(driver, keys, request)

@@ -1,0 +1,98 @@
+"""What the flights of an adjusted run show: what was chosen, and whether a chain stuck."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.transitions.adjustment import count_flights
+from pdmp_jax.transitions.state import Info
+
+_REMEDY = (
+    "If this is the neck of a funnel, write the model in its non-centred form, θ = μ + τη. If it is "
+    "a heavy tail, or a wall at which the density is unbounded, make a change of variables, such "
+    "as a logarithm. Otherwise raise `num_warmup`, or lengthen `step_time`."
+)
+# A run of equal draws this long, and this share of the chain, moves its averages.
+_LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
+# At the edge of what the chains have seen, it is a bad sign if flights succeed less than one of
+# these shares as often as elsewhere, and the next draw is still there with more than this chance.
+_EDGE, _BAD_SIGNS = 0.01, ((0.1, 0.35), (0.25, 0.7))
+
+
+def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> str:
+    """The choices of warm-up, and the acceptance, in a line."""
+    degrees, stops = float(sampler.degrees_of_freedom), Stops(int(sampler.stops))
+    nonstop = stops == Stops.NONE and not sampler.named
+    law = f"Student-t (ν = {degrees:g})" if nonstop and degrees < math.inf else "Gaussian"
+    path = f"ellipses on a {law} reference" if sampler.frequency else "straight lines"
+    kept = {Stops.NONE: "no stops", Stops.WALLS: "stops at walls", Stops.JUMPS: "stops at jumps"}
+    count = int(count_flights(np.asarray(step_time), np.asarray(sampler.flight_time)))
+    parts = [
+        sampler.dynamics.name if sampler.named else path,
+        "folding at bounds" if nonstop and np.any(info.num_hits) else kept[stops],
+        _counted(int(sampler.num_kicks), "kick"),
+    ]
+    if warped := int(np.sum(np.asarray(sampler.warped))):
+        parts.append(f"{_counted(warped, 'coordinate')} on a log scale")
+    line = f"Adjusted process: {', '.join(parts)}; {_counted(count, 'flight')} a draw, "
+    line += f"{np.mean(np.asarray(info.acceptance)):.0%} accepted."
+    moves = f" Warm-up moved {_counted(num_moved, 'chain')} out of a mode of negligible mass."
+    return line + moves * bool(num_moved)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
+
+
+def from_rejections(total: Info, place: str) -> list[str]:
+    """Warnings of flights that were rejected for other reasons than the density's height."""
+    messages = []
+    if total.num_undefined:
+        messages.append(
+            f"The log density was NaN or +inf at {_counted(total.num_undefined, 'proposal')}, one "
+            f"of them at {place}. They were rejected, so the draws are right if the density is "
+            "zero there. To say so, write jnp.where(allowed, value, -jnp.inf)."
+        )
+    if total.num_abandoned > 0.01 * total.num_refreshments:
+        messages.append(
+            f"{total.num_abandoned} flights were abandoned after too many events, or at a surface "
+            "where the jump is NaN, so the chains may have avoided a part of the support. Raise "
+            "`max_events`, or pass the surfaces with sampler=adjusted(stops='none')."
+        )
+    return messages
+
+
+def from_sticking(
+    labels: list[str], series: np.ndarray, flat: np.ndarray, acceptance: np.ndarray, place: Any
+) -> list[str]:
+    """Warnings of places that flights cannot leave, and so can hardly enter.
+
+    `series` (label, chain, draw) holds the slowest quantities, and `place(point)` describes a point.
+    """
+    moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1)
+    steps = np.arange(moved.shape[1])
+    stays = steps - np.maximum.accumulate(np.where(moved, steps, -1), axis=1)
+    chain, draw = np.unravel_index(np.argmax(stays), stays.shape)
+    if stays[chain, draw] >= max(_LONGEST_STAY, _LONGEST_SHARE * len(steps)):
+        return [
+            f"A chain stuck for {stays[chain, draw]} draws at {place(flat[chain, draw])}, so the "
+            f"weight of that region is barely known. {_REMEDY}"
+        ]
+    rates, count = acceptance[:, 1:].ravel(), int(_EDGE * moved.size)
+    for label, values in zip(labels, series, strict=True):
+        before, after = values[:, :-1].ravel(), values[:, 1:].ravel()
+        order = np.argsort(before)
+        for side, edge in (("lowest", order[:count]), ("highest", order[::-1][:count])):
+            if count < 10:
+                return []
+            share = rates[edge].mean() / max(rates.mean(), 1e-12)
+            stay = np.mean((after[edge] - before[edge[-1]]) * (1 if side == "highest" else -1) >= 0)
+            if any(share < least and stay > most for least, most in _BAD_SIGNS):
+                return [
+                    f"The chains stick where {label} is {side}: {rates[edge].mean():.1%} of "
+                    f"flights from there are accepted, against {rates.mean():.0%} in all, so they "
+                    f"may be missing what lies beyond. {_REMEDY}"
+                ]
+    return []
