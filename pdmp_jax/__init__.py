@@ -6,9 +6,11 @@ from pdmp_jax.flux import check_flux
 from pdmp_jax.inference.build import build
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.inference.skeleton import skeleton
+from pdmp_jax.inference.warm_up import warm_up
 from pdmp_jax.moved import keep_old_paths as _keep_old_paths
 from pdmp_jax.results.result import Result
 from pdmp_jax.results.skeleton import Event, Skeleton
+from pdmp_jax.samplers.adjusted import adjusted
 from pdmp_jax.samplers.boomerang import boomerang
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
 from pdmp_jax.samplers.coordinate import coordinate
@@ -32,6 +34,7 @@ __all__ = [
     "Status",
     "Target",
     "UnsupportedOperationError",
+    "adjusted",
     "boomerang",
     "bouncy_particle",
     "boundary",
@@ -46,5 +49,6 @@ __all__ = [
     "skeleton",
     "spike_and_slab",
     "velocity",
+    "warm_up",
     "zig_zag",
 ]

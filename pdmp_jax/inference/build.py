@@ -4,20 +4,26 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.arguments import require_count, require_number
+from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.targets.layout import Layout
-from pdmp_jax.targets.piecewise import Chart, Piecewise
-from pdmp_jax.targets.target import as_piecewise
-from pdmp_jax.transitions.engine import MAX_EVENTS, advance
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.stand_in import Outline
+from pdmp_jax.targets.survey import survey
+from pdmp_jax.targets.target import as_piecewise, edition_of
+from pdmp_jax.transitions.adjustment import most_events
+from pdmp_jax.transitions.engine import MAX_EVENTS
+from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
+from pdmp_jax.transitions.kernel import MarkovKernel, initial_state
 from pdmp_jax.transitions.plan import make_plan, with_reference
-from pdmp_jax.transitions.state import Info, State, fresh_state, launched, verified
-from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.xla.loops import fast_key, step_key, when, without_gradient
+from pdmp_jax.transitions.state import Info, State
+from pdmp_jax.xla.eager import at_hand, at_once
+from pdmp_jax.xla.loops import is_traced, without_gradient
 
 
 class SamplingAlgorithm(NamedTuple):
@@ -43,7 +49,7 @@ def build(
 
     Args:
         target: A plain log density, or any other target.
-        sampler: Such as `bouncy_particle()`.
+        sampler: Such as `adjusted()` or `bouncy_particle()`.
         step_time: The process time from one state to the next.
         cell_time: The longest time that one bound, or one search for a surface, may cover.
         max_events: The most turns of the event loop in one step, rejected proposals included.
@@ -60,48 +66,56 @@ def build(
     require_number("cell_time", cell_time)
     require_count("max_events", max_events)
 
+    is_adjusted, latest = isinstance(sampler, Adjusted), dict[int, MarkovKernel]()
+
     def traced(position: Any) -> Piecewise:
-        piecewise = as_piecewise(target, Layout.of(position)).readable()
+        piecewise = as_piecewise(target, Layout.of(position))
         require_fit(sampler, piecewise.dimension, piecewise.dtype)
-        return piecewise
+        return without_gradient(piecewise if is_adjusted else piecewise.readable())
 
     def init(position: Any, rng_key: PRNGKey | None = None) -> State:
-        return _init(*without_gradient((traced(position), position)), rng_key, sampler.law)
+        law = None if is_adjusted else sampler.law
+        return initial_state(traced(position), without_gradient(position), rng_key, law)
 
     def step(rng_key: PRNGKey, state: State) -> tuple[State, Info]:
-        require_key(rng_key)
-        piecewise = traced(state.position)
-        if [side.shape for side in state.region] != [site.shape for site in piecewise.sites]:
-            raise ValueError("The state was made for a target with other surfaces. Call `init`.")
-        settled, matched = with_reference(piecewise, sampler)
-        inputs = without_gradient((piecewise, settled, state, step_time, cell_time))
-        return _step(rng_key, *inputs, max_events, matched)
+        inputs = traced(state.position), *without_gradient((sampler, step_time, cell_time))
+        if is_traced(inputs):
+            return kernel_for(*inputs, max_events, tabled=False).step(rng_key, state)
+        # Made now, so that no loop around this step holds the work, and kept while the data last.
+        if (edition := edition_of(inputs[0])) not in latest:
+            latest.clear()
+            latest[edition] = at_once(lambda: kernel_for(*inputs, max_events, tabled=True))
+        return latest[edition].step(rng_key, state)
 
     return SamplingAlgorithm(init, step)
 
 
-@jax.jit(static_argnums=3)
-def _init(target: Piecewise, position: Any, rng_key: PRNGKey | None, law: VelocityLaw) -> State:
-    state = fresh_state(target, target.point(position))
-    return state if rng_key is None else launched(fast_key(rng_key), target, law, state)
-
-
-@jax.jit(static_argnums=7)
-def _step(
-    rng_key: PRNGKey,
+def kernel_for(
     target: Piecewise,
     sampler: Sampler,
-    state: State,
     step_time: Any,
     cell_time: Any,
-    max_events: Any,
-    matched: bool,
-) -> tuple[State, Info]:
-    key = fast_key(rng_key)
-    plan = make_plan(target, sampler, matched, cell_time)
-    if type(target.chart) is Chart:  # honour a position that the caller has replaced
-        point = jnp.where(state.status == 0, target.point(state.position), state.point)
-        state = state._replace(point=point)
-    state = verified(plan, state)
-    state = when(state.fresh, lambda: launched(step_key(key, 1), target, sampler.law, state), state)
-    return advance(key, plan, state, step_time, max_events=max_events)[:2]
+    max_events: int,
+    *,
+    tabled: bool,
+) -> MarkovKernel:
+    """The kernel with these settings, and with defaults for those that are left out.
+
+    An unadjusted process gets tables only if `tabled`, since they pay only if they are built once.
+    """
+    # What a callback returns may change with nothing to show for it.
+    edition = np.uint32(0 if target.density.original.calls_back else edition_of(target))
+    if isinstance(sampler, Adjusted):
+        sampler = untuned(target, *at_hand((sampler, step_time)))
+        kicked = can_kick(target, sampler) and (is_traced(sampler.num_kicks) or sampler.num_kicks)
+        flights = make_flights(target, Outline.of(target), sampler, kicked=bool(kicked))
+        limit = min(max_events, most_events(target.dimension))
+        return MarkovKernel(target, flights, step_time, limit, edition)
+    facts = survey(target) if tabled else None
+    sampler, matched = with_reference(target, sampler, facts)
+    aligned = facts is not None and facts.aligned and not is_traced(target.consts)
+    plan = _plan(target, sampler, matched, cell_time, tabled=tabled, aligned=aligned)
+    return MarkovKernel(target, plan, step_time, max_events, edition)
+
+
+_plan = jax.jit(make_plan, static_argnames=("matched", "tabled", "aligned"))

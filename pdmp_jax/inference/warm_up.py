@@ -1,0 +1,101 @@
+"""Warm-up on its own, for those who write their own loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from chex import PRNGKey
+
+from pdmp_jax.inference.request import prepare, requested
+from pdmp_jax.results.diagnostics import failure_message
+from pdmp_jax.running.runner import Runner
+from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.status import SamplingError
+from pdmp_jax.targets.target import outward
+from pdmp_jax.transitions.engine import MAX_EVENTS
+from pdmp_jax.transitions.kernel import MarkovKernel
+from pdmp_jax.transitions.state import State, failing, placed
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class TunedAlgorithm(MarkovKernel):
+    """`init(position, rng_key=None)` and `step(rng_key, state)`, as from `build`, but a pytree.
+
+    It holds the data that the density closed over when it was made.
+
+    Attributes:
+        tuning: The settings, as keywords for `sample` or `build`.
+    """
+
+    tuning: dict[str, Any]
+
+
+def warm_up(
+    rng_key: PRNGKey,
+    target: Any,
+    initial_position: Any,
+    *,
+    sampler: Sampler | None = None,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    step_time: Any = None,
+    cell_time: Any = None,
+    per_chain_start: bool = False,
+    chain_method: str | None = None,
+    devices: Sequence[Any] | None = None,
+) -> tuple[State, TunedAlgorithm]:
+    """The warm-up of `sample`, with the same arguments. It is pure, and works under `jit`.
+
+    Returns:
+        The chains' states, each leaf with a leading axis of chains, and the algorithm that
+        advances one of them.
+
+    Raises:
+        SamplingError: If a chain fails, outside `jit`. Inside, its `status` is non-zero.
+
+    Example:
+        ```python
+        states, algorithm = pdmp.warm_up(jax.random.key(0), lambda x: -jnp.abs(x), 0.0)
+        states, info = jax.vmap(algorithm.step)(jax.random.split(jax.random.key(1), 4), states)
+        ```
+    """
+    request, keys = requested(
+        rng_key,
+        target,
+        initial_position,
+        (sampler, step_time, cell_time),
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        per_chain_start=per_chain_start,
+        resume=None,
+        check=True,
+        max_events=MAX_EVENTS,
+    )
+    runner, piecewise = Runner.of(request, keys, chain_method, devices), request.target
+    ready = prepare(runner, keys, request)
+    if runner.interrupted:
+        raise KeyboardInterrupt
+    status, points = ready.states.status, ready.states.point
+    if runner.eager and np.any(status):
+        raise SamplingError(failure_message(piecewise, status, points))
+
+    tuning = {name: getattr(ready, name) for name in ("sampler", "step_time", "cell_time")}
+    # Its data cannot change, so any edition will do that another warm-up is unlikely to have.
+    edition = (keys.steps[0, 0] | 1) * np.uint32(not piecewise.density.original.calls_back)
+    limit = np.int32(ready.max_events)
+    algorithm = TunedAlgorithm(piecewise, ready.plan, ready.step_time, limit, edition, tuning)
+    positions = piecewise.layout.unflatten(outward(piecewise, points))
+    return _states(algorithm, positions, status), algorithm
+
+
+@jax.jit
+def _states(algorithm: TunedAlgorithm, positions: Any, status: Any) -> State:
+    def one_chain(position: Any, status: Any) -> State:
+        state = algorithm.init(position)
+        status = failing(status, (state.status != 0, state.status))
+        return placed(algorithm.target, state._replace(status=status))
+
+    return jax.lax.map(lambda pair: one_chain(*pair), (positions, status))

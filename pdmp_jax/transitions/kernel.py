@@ -1,0 +1,121 @@
+"""A Markov kernel on `State`s, for any sampler, with all that its steps can share made ready."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+
+from pdmp_jax.arguments import require_key
+from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.transitions.adjustment import Chain, Flights, adjusted_step
+from pdmp_jax.transitions.engine import advance
+from pdmp_jax.transitions.plan import Plan
+from pdmp_jax.transitions.state import Info, State, fresh_state, launched, placed, verified
+from pdmp_jax.velocity import VelocityLaw
+from pdmp_jax.xla.loops import fast_key, step_key, when, without_gradient
+
+
+class _Known(NamedTuple):
+    """What the adjusted process knows at a state's point, and the `edition` that it is true for."""
+
+    edition: Array
+    gradient: Array
+    square_speed: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class MarkovKernel:
+    """`init` and `step` for one target with its data. It is a pytree.
+
+    Attributes:
+        edition: A number that tells this density from others. At zero, nothing is known of it, so
+            each step evaluates it anew.
+    """
+
+    target: Piecewise
+    plan: Plan | Flights
+    step_time: Any
+    max_events: Any
+    edition: Any
+
+    def init(self, position: Any, rng_key: PRNGKey | None = None) -> State:
+        """The state of one chain at a position."""
+        law = None if isinstance(self.plan, Flights) else self.plan.sampler.law
+        return initial_state(self.target, without_gradient(position), rng_key, law)
+
+    def step(self, rng_key: PRNGKey, state: State) -> tuple[State, Info]:
+        """The next draw of one chain, and what happened on the way."""
+        require_key(rng_key)
+        if isinstance(self.plan, Flights):
+            return _adjusted(self, rng_key, without_gradient(state))
+        if [side.shape for side in state.region] != [site.shape for site in self.target.sites]:
+            raise ValueError("The state was made for a target with other surfaces. Call `init`.")
+        return _unadjusted(self, rng_key, without_gradient(state))
+
+
+@jax.jit(static_argnums=3)
+def initial_state(
+    target: Piecewise, position: Any, rng_key: PRNGKey | None, law: VelocityLaw | None
+) -> State:
+    """A state at a position. The adjusted process keeps no velocity, so its `law` is `None`."""
+    point = target.point(position)
+    if law is not None:
+        state = fresh_state(target, point)
+        return state if rng_key is None else launched(fast_key(rng_key), target, law, state)
+    one, zeros, status = jnp.ones((), point.dtype), jnp.zeros_like(point), jnp.int32(0)
+    known = _Known(jnp.uint32(0), zeros, 0 * one)
+    state = State(None, target.density(point), status, point, zeros, (), one, one, jnp.array(True))
+    return placed(target, state._replace(known=known))
+
+
+def _as_placed(target: Piecewise, state: State) -> tuple[State, Array]:
+    """Honour a position that the caller has replaced, and say whether there was one."""
+    flat, point = target.layout.flatten(state.position), state.point
+    if type(target.chart) is Chart:
+        replaced = jnp.any(flat != point)
+    else:  # the way there and back rounds, or loses the place on an atom
+        own = target.chart.outward(point)
+        slack = 16 * jnp.finfo(flat.dtype).eps * jnp.max(jnp.abs(own))
+        replaced, flat = jnp.any(jnp.abs(flat - own) > slack), target.chart.inward(flat)
+        state = state._replace(fresh=state.fresh | replaced)
+    return state._replace(point=jnp.where(replaced & (state.status == 0), flat, point)), replaced
+
+
+@jax.jit
+def _unadjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[State, Info]:
+    key, target, plan = fast_key(rng_key), kernel.target, kernel.plan
+    assert isinstance(plan, Plan)
+    state = verified(plan, _as_placed(target, state)[0])
+    law = plan.sampler.law
+    state = when(state.fresh, lambda: launched(step_key(key, 1), target, law, state), state)
+    return advance(key, plan, state, kernel.step_time, max_events=kernel.max_events)[:2]
+
+
+@jax.jit
+def _adjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[State, Info]:
+    key, target, plan = fast_key(rng_key), kernel.target, kernel.plan
+    assert isinstance(plan, Flights)
+    if state.known is None:
+        raise ValueError("The state was made for a sampler that is not adjusted. Call `init`.")
+    (state, replaced), known = _as_placed(target, state), state.known
+    point = jnp.where(state.fresh, target.chart.lifted(step_key(key, 1), state.point), state.point)
+    current = (known.edition == kernel.edition) & (kernel.edition != 0) & ~replaced & ~state.fresh
+    chain = Chain.at(point, state.status)._replace(
+        logdensity=jnp.where(current, state.logdensity, jnp.nan),
+        gradient=known.gradient,
+        square_speed=known.square_speed,
+    )
+    step_time = jnp.asarray(kernel.step_time, point.dtype)
+    chain, info = adjusted_step(key, plan, chain, step_time, kernel.max_events)
+    state = state._replace(
+        point=chain.point,
+        logdensity=chain.logdensity,
+        status=chain.status,
+        fresh=jnp.array(False),
+        known=_Known(jnp.asarray(kernel.edition, jnp.uint32), chain.gradient, chain.square_speed),
+    )
+    return placed(target, state), info
