@@ -80,11 +80,6 @@ def test_a_logistic_regression_has_no_surfaces():
     assert pdmp.from_logdensity(logdensity, {"beta": jnp.zeros(3)}).num_surfaces == 0
 
 
-def test_a_discrete_latent_site_is_refused():
-    with pytest.raises(ValueError, match="'coin' is discrete"):
-        run(PDMP(lambda: numpyro.sample("coin", dist.Bernoulli(0.5))), num_chains=1)
-
-
 def step(x):
     return -(x**2) / 2 + 2.0 * (x > 0)
 

@@ -1,6 +1,10 @@
 """A kernel for `numpyro.infer.MCMC`."""
 
+import copy
+import inspect
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,11 +13,20 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.inference.build import build
+from pdmp_jax.inference.build import kernel_for
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.integrations import optional
+from pdmp_jax.integrations.embedding import Embedded
+from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.status import SamplingWarning
+from pdmp_jax.targets.layout import Layout
+from pdmp_jax.targets.target import as_piecewise, edition_of
+from pdmp_jax.transitions.engine import MAX_EVENTS
+from pdmp_jax.transitions.kernel import MarkovKernel, initial_state
 from pdmp_jax.transitions.state import Info, State
+from pdmp_jax.xla.eager import at_hand, at_once
+from pdmp_jax.xla.loops import choose, fast_key, is_traced, light_jit, step_key, when
 
 if TYPE_CHECKING:
     import numpyro
@@ -23,30 +36,97 @@ else:
 __all__ = ["PDMP"]
 
 _FEWEST_IN_WARM_UP = 4
+_JUDGED = 0.25  # the share of warm-up that is drawn with the tuning frozen, to be diagnosed
+_STUCK = 25  # equal draws in a row, after which a chain counts as diverging
 
 
-class PDMPState(NamedTuple):
-    """Any field, such as `"info.num_events"`, can be one of `MCMC.run`'s `extra_fields`."""
+@dataclass(frozen=True)
+class _Structure:
+    """That of a `MarkovKernel`. It holds traced code, which a pickle leaves behind."""
 
+    tree: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Structure, ()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Prepared:
+    """The kernel that warm-up made, and the `edition_of` the model and data that it saw."""
+
+    structure: _Structure = field(metadata={"static": True})
+    arrays: list[Any]
+    edition: Any
+
+
+class _Fields(NamedTuple):
     z: dict[str, Array]
     potential_energy: Array
-    diverging: Array  # whether the chain has failed; `status` says why
+    diverging: Array  # whether the chain is stuck, or has failed; then `status` says why
     status: Array
     info: Info
     chain: State
     tuning: dict[str, Any]
     rng_key: PRNGKey
+    i: Array  # the iteration; negative during those of NumPyro's warm-up, which do nothing
+    stay: Array  # for how many iterations the chain has not moved
+    prepared: _Prepared
+
+
+class PDMPState(_Fields):
+    """Any field, such as `"info.num_events"`, can be one of `MCMC.run`'s `extra_fields`."""
+
+    def _replace(self, **changes: Any) -> "PDMPState":  # type: ignore[override]
+        # `MCMC.run` gives a warmed-up state its new key this way, and tells the kernel nothing. It
+        # is the one moment at which a state can be exchanged if the data have changed.
+        state = super()._replace(**changes)
+        run = _Run.calling(depth=2) if set(changes) == {"rng_key"} else None
+        return state if run is None else run.kernel._continued(run, state)
+
+
+class _Run(NamedTuple):
+    """One call of `MCMC.run`.
+
+    A kernel is shown one chain at a time, and not the others. To warm all up together, once, it
+    reads the arguments of that call from the stack. Without one, each `init` warms up for itself.
+    """
+
+    kernel: "PDMP"
+    mcmc: Any
+    keys: Array
+    init_params: Any
+    args: Any
+    kwargs: Any
+    collects_warmup: bool
+
+    @classmethod
+    def calling(cls, depth: int = 1000) -> "_Run | None":
+        frame, mcmc = inspect.currentframe(), numpyro.infer.MCMC
+        for _ in range(depth):
+            frame = frame and frame.f_back
+            if frame is None or frame.f_code is mcmc.run.__code__:
+                break
+        if frame is None or frame.f_code is not mcmc.run.__code__:
+            return None
+        names, outer = frame.f_locals, frame.f_back
+        if not isinstance(names["self"].sampler, PDMP):
+            return None
+        warms = outer is not None and outer.f_code is mcmc.warmup.__code__
+        collects = bool(outer and warms and outer.f_locals["collect_warmup"])
+        given = (names[name] for name in ("self", "rng_key", "init_params", "args", "kwargs"))
+        return cls._make([names["self"].sampler, *given, collects])
 
 
 class PDMP(numpyro.infer.mcmc.MCMCKernel):
-    """Sample a NumPyro model, with its jumps, kinks and walls found as for a plain log density.
+    """Sample a NumPyro model, with its jumps, kinks, walls and discrete sites.
 
-    All tuning is done when the kernel starts, in `num_warmup` steps. NumPyro's own warm-up
-    iterations are then further burn-in. A chain that fails afterwards gives NaN draws, and is
-    marked as diverging.
+    All chains warm up together when a run starts, in `num_warmup` steps, and what that shows to be
+    wrong is issued as a `SamplingWarning`. A warmed-up state that is run on other data warms up
+    again. A chain that fails later gives NaN draws. It is marked as diverging, as is one that sticks.
 
     Args:
-        model: A NumPyro model whose latent sites are continuous.
+        model: A NumPyro model. Its latent sites may be continuous, boolean or integer.
         sampler: As for `pdmp_jax.sample`.
         step_time: As for `pdmp_jax.sample`.
         cell_time: As for `pdmp_jax.sample`.
@@ -70,8 +150,13 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
     ) -> None:
         self._model, self._init_strategy = model, init_strategy
         self._settings = {"sampler": sampler, "step_time": step_time, "cell_time": cell_time}
+        self._latest: tuple[Any, PDMPState] | None = None  # the keys of a run, and its states
+        self._ready_for: Any = None  # the keys of the run whose states are known to fit its data
         # NumPyro calls `init` again for a warmed-up state unless it finds this attribute.
-        self._sample_fn = self.sample
+        self._sample_fn = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_latest": None, "_ready_for": None}
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -86,44 +171,15 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         return "z", "diverging"
 
     def get_diagnostics_str(self, state: PDMPState) -> str:
-        return f"{state.info.num_events} events a step"
+        return f"acc. prob={state.info.acceptance:.2f}, {state.info.num_events} events a step"
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
-        def constrain(z: Any) -> Any:
-            return numpyro.infer.util.constrain_fn(
-                self._model, model_args, model_kwargs or {}, z, return_deterministic=True
-            )
+        return Embedded(self._model, model_args, model_kwargs).values
 
-        return constrain
-
-    def _logdensity(self, args: Any, kwargs: Any) -> Callable[[Any], Array]:
-        return lambda z: -numpyro.infer.util.potential_energy(self._model, args, kwargs or {}, z)
-
-    def _start(self, rng_key: PRNGKey, args: Any, kwargs: Any) -> dict[str, Array]:
-        """Unconstrained values for the latent sites.
-
-        NumPyro's own search insists on a finite gradient, which a dead branch can deny it.
-        """
-        handlers, found = numpyro.handlers, {}
-
-        def strategy(site: dict[str, Any]) -> Any:
-            if site["type"] != "sample" or site["is_observed"]:
-                return None
-            if site["fn"].support.is_discrete:
-                raise ValueError(
-                    f"The latent site {site['name']!r} is discrete, and PDMP samples continuous "
-                    "sites only. Sum it out, or sample a real number and take its jnp.floor."
-                )
-            return self._init_strategy(site)
-
-        model = handlers.substitute(handlers.seed(self._model, rng_key), substitute_fn=strategy)
-        with numpyro.validation_enabled(False):
-            trace = handlers.trace(model).get_trace(*args, **(kwargs or {}))
-        for name, site in trace.items():
-            if site["type"] == "sample" and not site["is_observed"]:
-                transform = numpyro.distributions.biject_to(site["fn"].support)
-                found[name] = jnp.asarray(transform.inv(site["value"]), float)
-        return found
+    def wrap_model(self, wrapper: Callable[..., Any]) -> "PDMP":
+        kernel = copy.copy(self)
+        kernel._model = wrapper(self._model)
+        return kernel
 
     def init(
         self,
@@ -133,53 +189,166 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         model_args: Any,
         model_kwargs: Any,
     ) -> PDMPState:
-        batched = not numpyro.util.is_prng_key(rng_key)
-        count = len(rng_key) if batched else 1
+        run = _Run.calling()
+        if run is None or run.kernel is not self or is_traced(run[2:6]) and is_traced(rng_key):
+            collects = run is not None and run.collects_warmup
+            own = _Run(self, None, rng_key, init_params, model_args, model_kwargs, collects)
+            return _as_given(self._warmed(own, num_warmup, init_params), rng_key, True)
+        if self._latest is None or self._latest[0] is not run.keys or run.mcmc.num_chains == 1:
+            states = at_once(lambda *_: self._warmed(run, num_warmup, run.init_params), run[2:6])
+            self._latest = run.keys, states
+        states, self._ready_for = self._latest[1], run.keys
+        if np.shape(jax.random.key_data(rng_key)) == np.shape(jax.random.key_data(run.keys)):
+            self._latest = None
+            return _as_given(states, rng_key, True)
+        mine = jnp.all(jax.random.key_data(run.keys) == jax.random.key_data(rng_key), axis=1)
+        if is_traced(mine) or mine[-1]:
+            self._latest = None
+        return _one_of(states, jnp.argmax(mine))
+
+    def _warmed(self, run: _Run, num_warmup: int, given: Any, moved: bool = False) -> PDMPState:
+        """A state for each of the run's keys. If `moved`, `given` is an earlier state's position."""
+        single = numpyro.util.is_prng_key(run.keys)
+        count, model = 1 if single else len(run.keys), Embedded(self._model, run.args, run.kwargs)
         # A chain that is run alone warms up in company, since tuning learns from their spread.
-        tuning_key, start_key, chain_key = jax.random.split(rng_key[0] if batched else rng_key, 3)
-        start_keys = jax.random.split(start_key, max(count, _FEWEST_IN_WARM_UP))
-        starts = jax.vmap(lambda key: self._start(key, model_args, model_kwargs))(start_keys)
-        if init_params is not None:
-            given = (
-                init_params
-                if batched
-                else jax.tree.map(lambda x: jnp.asarray(x)[None], init_params)
-            )
-            starts = jax.tree.map(lambda x: x[np.arange(len(start_keys)) % count], given)
-        logdensity = self._logdensity(model_args, model_kwargs)
+        size = max(count, _FEWEST_IN_WARM_UP)
+        keys, tuning_key, start_keys = _split(run.keys, single, size)
+        given = at_hand({} if given is None else given)
+        given = jax.tree.map(lambda x: (x[None] if single else x)[np.arange(size) % count], given)
+        judged = max(int(_JUDGED * num_warmup), 1)
         result = sample(
             tuning_key,
-            logdensity,
-            starts,
-            num_chains=len(start_keys),
-            num_draws=1,
-            num_warmup=num_warmup,
+            model.logdensity,
+            given if moved else model.starts(start_keys, self._init_strategy, given),
+            num_chains=size,
+            num_draws=judged,
+            num_warmup=max(num_warmup - judged, 0),
             per_chain_start=True,
             progress_bar=False,
             diagnose=False,
             **self._settings,
         )
-        z, info = jax.tree.map(lambda leaf: leaf[:, 0], (result.draws, result.info))
-        chain = jax.vmap(build(logdensity, **result.tuning).init)(z)
-        status = jnp.where(result.status != 0, result.status, chain.status)
-        chain = chain._replace(status=status, caution=result.state["caution"])
-        state = _wrapped(chain, info, jax.random.split(chain_key, len(start_keys)))
-        state = jax.tree.map(lambda leaf: leaf[:count] if batched else leaf[0], state)
-        return state._replace(tuning=result.tuning)
+        if not is_traced(result):
+            for message in result._warnings(strict=False):
+                warnings.warn(f"In warm-up: {message}", SamplingWarning, stacklevel=2)
+
+        ends = at_hand((result.draws, result.info))
+        z, info = jax.tree.map(lambda leaf: leaf[:count, -1], ends)
+        tuning = at_hand(result.tuning)
+        kernel = _kernel(model, Layout.of(z, 1), tuning, tabled=True)
+        edition = np.uint32(edition_of(kernel.target))
+        # Its arrays cannot change, so it can trust what it has found even if they are traced.
+        trusts = not kernel.target.density.original.calls_back
+        arrays, structure = jax.tree.flatten(replace(kernel, edition=np.uint32(trusts)))
+        prepared = _Prepared(_Structure(structure), arrays, edition)
+        idle = 0 if run.collects_warmup or moved else num_warmup
+        status, caution = (
+            at_hand(part)[:count] for part in (result.status, result.state["caution"])
+        )
+        chains = _chains(kernel, z, status, caution)
+        steps, stay = np.full(count, -idle, np.int32), np.zeros(count, np.int32)
+        return _wrapped(chains, info, keys, steps, stay)._replace(tuning=tuning, prepared=prepared)
+
+    def _continued(self, run: _Run, state: PDMPState) -> PDMPState:
+        """A warmed-up state for a new run: itself, unless that run has other data."""
+        if is_traced(state, run[2:6]):
+            return self.refresh(state, run.args, run.kwargs)
+        model, self._ready_for = Embedded(self._model, run.args, run.kwargs), run.keys
+        edition = edition_of(as_piecewise(model.logdensity, _layout(state)))
+        if state.prepared.structure.tree and np.all(np.asarray(state.prepared.edition) == edition):
+            return state
+        states = self._warmed(run, run.mcmc.num_warmup, state.z, moved=True)
+        return _as_given(states, run.keys, shared=np.ndim(state.prepared.edition) == 0)
+
+    def refresh(self, state: PDMPState, model_args: Any, model_kwargs: Any) -> PDMPState:
+        """The state for other arguments, with its tuning as it is."""
+        target = as_piecewise(
+            Embedded(self._model, model_args, model_kwargs).logdensity, _layout(state)
+        )
+        sampler = state.tuning["sampler"]
+        law = None if isinstance(sampler, Adjusted) else sampler.law
+
+        def init(z: Any) -> State:
+            return initial_state(target, z, None, law)
+
+        chain = (jax.vmap(init) if np.ndim(state.status) else init)(state.z)
+        return state._replace(chain=chain, potential_energy=-chain.logdensity)
 
     def sample(self, state: PDMPState, model_args: Any, model_kwargs: Any) -> PDMPState:
-        step = build(self._logdensity(model_args, model_kwargs), **state.tuning).step
+        run, batched = _Run.calling(), np.ndim(state.status) > 0
+        if run is not None and run.keys is self._ready_for:
+            kernel = state.prepared.structure.tree.unflatten(state.prepared.arrays)
+        else:  # whoever drives this kernel may pass other arguments each time
+            model = Embedded(self._model, model_args, model_kwargs)
+            kernel = _kernel(model, _layout(state), state.tuning, tabled=False)
+            kernel = replace(kernel, edition=np.uint32(0))
 
-        def one_chain(rng_key: PRNGKey, chain: State) -> PDMPState:
-            rng_key, step_key = jax.random.split(rng_key)
-            return _wrapped(*step(step_key, chain), rng_key)
+        def one_chain(own: tuple[Any, ...]) -> PDMPState:
+            chain, info, rng_key, i, stay = own
+            key = step_key(fast_key(rng_key), i)
+            following, info = when(i >= 0, lambda: kernel.step(key, chain), (chain, info))
+            stay = choose(jnp.all(following.point == chain.point) & (i >= 0), stay + 1, 0 * stay)
+            return _wrapped(following, info, rng_key, i + 1, stay)
 
-        advance = jax.vmap(one_chain) if np.ndim(state.status) else one_chain
-        return advance(state.rng_key, state.chain)._replace(tuning=state.tuning)
+        own = state.chain, state.info, state.rng_key, state.i, state.stay
+        if not batched:
+            following = one_chain(own)
+        elif jax.default_backend() == "cpu":  # where chains in turn never wait for each other
+            following = jax.lax.map(one_chain, own)
+        else:
+            following = jax.vmap(one_chain)(own)
+        return following._replace(tuning=state.tuning, prepared=state.prepared)
 
 
-def _wrapped(chain: State, info: Info, rng_key: PRNGKey) -> PDMPState:
-    failed = chain.status != 0
-    return PDMPState(
-        chain.position, -chain.logdensity, failed, chain.status, info, chain, {}, rng_key
+def _layout(state: PDMPState) -> Layout:
+    return Layout.of(state.z, np.ndim(state.status))
+
+
+def _kernel(
+    model: Embedded, layout: Layout, tuning: dict[str, Any], *, tabled: bool
+) -> MarkovKernel:
+    target = as_piecewise(model.logdensity, layout)
+    return kernel_for(target, **tuning, max_events=MAX_EVENTS, tabled=tabled)
+
+
+@light_jit
+def _chains(kernel: MarkovKernel, z: Any, status: Array, caution: Array) -> State:
+    chains = jax.lax.map(kernel.init, z)
+    return chains._replace(status=jnp.where(status != 0, status, chains.status), caution=caution)
+
+
+def _split(keys: Array, single: bool, size: int) -> tuple[Array, Array, Array]:
+    """The chains' own keys with a leading axis, one for warm-up, and `size` for the starts."""
+    keys = keys[None] if single else keys
+    derived = jax.random.split(jax.random.fold_in(keys[0], 1), size + 1)
+    return keys, derived[0], derived[1:]
+
+
+def _wrapped(chain: State, info: Info, rng_key: PRNGKey, i: Array, stay: Array) -> PDMPState:
+    diverging = (chain.status != 0) | (stay >= _STUCK)
+    shown = chain.position, -chain.logdensity, diverging, chain.status, info
+    return PDMPState(*shown, chain, {}, rng_key, i, stay, None)  # type: ignore[arg-type]
+
+
+def _one_of(states: PDMPState, chain: Any) -> PDMPState:
+    own = states._replace(tuning={}, prepared=None)
+    own = _picked(own, chain)
+    return own._replace(tuning=states.tuning, prepared=states.prepared)
+
+
+@light_jit
+def _picked(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _as_given(states: PDMPState, keys: Array, shared: bool) -> PDMPState:
+    """The states, in the shape of the keys. Unless `shared`, each has the tuning of its own."""
+    if numpyro.util.is_prng_key(keys):
+        return _one_of(states, 0)
+    if shared:
+        return states
+    common = states.tuning, states.prepared
+    tuning, prepared = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (len(keys), *np.shape(x))), common
     )
+    return states._replace(tuning=tuning, prepared=prepared)

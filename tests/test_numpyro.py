@@ -1,0 +1,224 @@
+"""The kernel keeps the contract of NumPyro's `MCMC`, and samples discrete sites."""
+
+import itertools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import MCMC
+from scipy import special, stats
+
+import pdmp_jax as pdmp
+from pdmp_jax.integrations import numpyro as integration
+from pdmp_jax.integrations.numpyro import PDMP
+from tests.helpers import KEY, assert_mean, assert_moments
+
+
+def mcmc_for(model, **options):
+    defaults = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
+    defaults |= {"chain_method": "sequential", "progress_bar": False}
+    return MCMC(model if isinstance(model, PDMP) else PDMP(model), **defaults | options)
+
+
+def draws(model, *args, **options):
+    mcmc = mcmc_for(model, **options)
+    mcmc.run(KEY, *args)
+    return mcmc.get_samples(group_by_chain=True)
+
+
+def located(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0, 1000)), 1), obs=y)
+
+
+def above(limit):
+    x = numpyro.sample("x", dist.Normal())
+    numpyro.factor("wall", jnp.where(x > limit, 0.0, -jnp.inf))
+
+
+Y = np.zeros(4, np.float32)
+
+
+@pytest.fixture
+def warm_ups(monkeypatch):
+    calls = []
+
+    def counted(*args, **options):
+        calls.append(options["num_chains"])
+        return pdmp.sample(*args, **options)
+
+    monkeypatch.setattr(integration, "sample", counted)
+    return calls
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized", jax.vmap])
+def test_all_chains_warm_up_together_and_once(method, warm_ups):
+    mcmc = mcmc_for(located, chain_method=method, thinning=2, num_samples=2000)
+    mcmc.run(KEY, Y + 3, extra_fields=["info.acceptance", "potential_energy"])
+    x = mcmc.get_samples(group_by_chain=True)["x"]
+    assert warm_ups == [4]
+    assert x.shape == (4, 1000)
+    assert len(np.unique(x[:, 0])) == 4
+    assert_moments(x, 3, 0.5)
+    assert mcmc.get_extra_fields()["info.acceptance"].mean() > 0.5
+    assert not mcmc.get_extra_fields()["diverging"].any()
+
+
+def test_a_key_fixes_the_draws():
+    mcmc, found = mcmc_for(located, num_chains=1, num_warmup=200, num_samples=50), []
+    for key in (KEY, jax.random.key(1), KEY, jax.random.PRNGKey(0)):
+        mcmc.run(key, Y)
+        found.append(mcmc.get_samples()["x"])
+    np.testing.assert_array_equal(found[0], found[2])
+    np.testing.assert_array_equal(found[0], found[3])
+    assert not np.any(found[0] == found[1])
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+@pytest.mark.parametrize("jit_model_args", [False, True])
+def test_a_warmed_up_state_goes_on_and_follows_new_data(method, jit_model_args, warm_ups):
+    mcmc = mcmc_for(located, chain_method=method, jit_model_args=jit_model_args)
+    mcmc.warmup(KEY, Y)
+    mcmc.run(jax.random.key(1), Y.copy())
+    assert len(warm_ups) == 1
+    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 0, 0.5)
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(mcmc.post_warmup_state.rng_key, Y + 50)
+    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 50, 0.5)
+
+
+def test_new_data_move_a_wall_past_the_chains():
+    mcmc, exact = mcmc_for(above, jit_model_args=True), stats.truncnorm(1, np.inf)
+    mcmc.warmup(KEY, 0.0)
+    mcmc.run(KEY, 1.0)
+    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], exact.mean(), exact.std())
+
+
+def test_collected_warm_up_moves_and_a_pickle_goes_on():
+    mcmc = mcmc_for(located)
+    mcmc.warmup(KEY, Y, collect_warmup=True)
+    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 0, 0.5)
+    copy = pickle.loads(pickle.dumps(mcmc))
+    np.testing.assert_array_equal(copy.get_samples()["x"], mcmc.get_samples()["x"])
+    copy.run(KEY, Y)
+    assert_moments(copy.get_samples(group_by_chain=True)["x"], 0, 0.5)
+
+
+def test_init_params_place_the_chains_and_their_disagreement_is_told():
+    def modes():
+        x = numpyro.sample("x", dist.Normal(0, 100).expand([8]))
+        numpyro.factor("f", jnp.logaddexp(*(-jnp.sum((x - m) ** 2) * 50 for m in (20, -20))))
+
+    mcmc, signs = mcmc_for(modes, num_warmup=200, num_samples=10), np.array([1, -1, -1, 1])
+    with pytest.warns(pdmp.SamplingWarning) as caught:
+        mcmc.run(KEY, init_params={"x": np.outer(20.0 * signs, np.ones(8))})
+    assert any("The chains disagree" in str(warning.message) for warning in caught)
+    assert np.all(np.sign(mcmc.get_samples(group_by_chain=True)["x"][:, -1, 0]) == signs)
+
+
+def test_a_kernel_driven_by_hand_reads_its_arguments_each_time():
+    kernel = PDMP(located)
+
+    def step(state, _):
+        state = kernel.sample(state, (Y + 0.3,), {})
+        return state, state.z["x"]
+
+    x = jax.lax.scan(step, kernel.init(KEY, 300, None, (Y,), {}), length=4300)[1]
+    assert_moments(x[None, 300:], 0.3, 0.5)
+
+
+@pytest.mark.long
+def test_a_whole_run_inside_jit():
+    x = jax.jit(lambda y: draws(located, y, chain_method="vectorized")["x"])(Y + 3)
+    assert_moments(x, 3, 0.5)
+
+
+def test_a_named_sampler():
+    exact = stats.truncnorm(1, np.inf)
+    x = draws(PDMP(above, sampler=pdmp.zig_zag()), 1.0)["x"]
+    assert_moments(x, exact.mean(), exact.std())
+
+
+def test_a_band_in_sequential_chains():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([2]))
+        numpyro.factor("band", jnp.where(jnp.abs(x[0] - x[1]) < 0.163, 0.0, -jnp.inf))
+
+    across = stats.truncnorm(-0.163 / 2**0.5, 0.163 / 2**0.5).var()
+    assert_moments(draws(model)["x"], 0, np.sqrt((1 + across) / 2))
+
+
+def test_a_traced_precision_matrix():
+    def model(precision):
+        x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (3,)))
+        numpyro.factor("f", jnp.where(jnp.all(x > 0), -x @ precision @ x / 2, -jnp.inf))
+
+    x = draws(model, np.linalg.inv(0.5 + 0.5 * np.eye(3)), jit_model_args=True)["x"]
+    assert_mean(x, 8 * (0.25 + np.arcsin(1 / 3) / (2 * np.pi)) / np.sqrt(2 * np.pi))
+
+
+def test_a_circle():
+    mu = draws(lambda: numpyro.sample("mu", dist.VonMises(3.0, 30.0)))["mu"]
+    assert_mean(mu > 0, np.diff(stats.vonmises(30, 3).cdf([0, np.pi])))
+
+
+def test_a_population_size():
+    seen = np.array([11, 16, 13])
+
+    def model():
+        size = numpyro.sample("N", dist.Poisson(50))
+        numpyro.sample("y", dist.Binomial(size, 0.3), obs=seen)
+
+    sizes = np.arange(200)
+    mass = stats.poisson(50).pmf(sizes) * stats.binom(sizes[:, None], 0.3).pmf(seen).prod(1)
+    found = draws(model)["N"]
+    assert jnp.issubdtype(found.dtype, jnp.integer)
+    assert_mean(found, sizes @ mass / mass.sum())
+
+
+def test_each_kind_of_discrete_site_keeps_its_prior():
+    few, many = np.array([0.5, 0.0, 0.2, 0.3]), special.softmax(np.sin(np.arange(12) / 2))
+
+    def model():
+        with numpyro.plate("pair", 2):
+            numpyro.sample("coin", dist.Bernoulli(np.array([0.2, 0.7])))
+        numpyro.sample("few", dist.Categorical(few))
+        numpyro.sample("many", dist.Categorical(logits=np.log(many)))
+        trials = numpyro.sample("trials", dist.DiscreteUniform(2, 6))
+        numpyro.deterministic("twice", 2 * numpyro.sample("heads", dist.Binomial(trials, 0.4)))
+
+    found = draws(model, num_samples=2000)
+    assert all(jnp.issubdtype(value.dtype, jnp.integer) for value in found.values())
+    assert_mean(found["coin"], [0.2, 0.7])
+    assert_mean(found["few"][..., None] == np.array([0, 2, 3]), few[few > 0])
+    assert_mean(found["many"][..., None] == np.arange(12), many)
+    assert_moments(found["trials"], 4, np.sqrt(2))
+    assert_mean(found["twice"], 3.2)
+    assert not np.any(found["few"] == 1)
+
+
+@pytest.mark.long
+def test_hidden_states_inside_scan():
+    y, stay = np.array([0.1, 1.2, 0.8, -0.4], np.float32), np.array([0.2, 0.7], np.float32)
+
+    def model():
+        def step(last, seen):
+            state = numpyro.sample("state", dist.Bernoulli(jnp.asarray(stay)[last]))
+            numpyro.sample("y", dist.Normal(state, 0.7), obs=seen)
+            return state, None
+
+        scan(step, 0, y)
+
+    paths = np.array(list(itertools.product([0, 1], repeat=4)))
+    prior = stats.bernoulli(stay[np.insert(paths[:, :-1], 0, 0, axis=1)]).pmf(paths)
+    mass = np.prod(prior * stats.norm(paths, 0.7).pdf(y), axis=1)
+    assert_mean(draws(model)["state"], mass @ paths / mass.sum())
+
+
+def test_a_support_that_cannot_be_embedded_is_refused_by_name():
+    with pytest.raises(ValueError, match="'counts' has the support"):
+        draws(lambda: numpyro.sample("counts", dist.Multinomial(5, np.ones(3) / 3)))
