@@ -13,10 +13,11 @@ from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.transitions.adjustment import Chain, most_events
 from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
 from pdmp_jax.transitions.steps import Driver
+from pdmp_jax.warmup.course import Course
 from pdmp_jax.warmup.fit import Fit
 from pdmp_jax.warmup.guards import leaks
 from pdmp_jax.warmup.ready import Keys, Ready, Request
-from pdmp_jax.warmup.rounds import Rounds
+from pdmp_jax.warmup.rounds import outcome, run_windows
 from pdmp_jax.warmup.start import escapes
 from pdmp_jax.warmup.support import inside, lifted, without_volume
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
@@ -93,14 +94,14 @@ def _warmed(
     num_warmup: int,
 ) -> tuple[Adjusted, Any, Any, Any, Any]:
     windows = int(np.clip(num_warmup // _USUAL_WINDOW, 1, _WINDOWS))
-    rounds = Rounds(
+    course = Course(
         driver, keys.steps, target, outline, sampler, kicked, windows, num_warmup // windows
     )
     # Outside `jit` the products are NumPy's, and a setting would only make blocks compile anew.
     precise = nullcontext() if driver.eager else jax.default_matmul_precision("highest")
     with np.errstate(all="ignore"), precise:
-        progress = rounds.run(rounds.start(starts, status, first))
-        sampler, step_time = rounds.outcome(progress)
+        progress = run_windows(course, course.start(starts, status, first))
+        sampler, step_time = outcome(course, progress)
     xp, points, scales = namespace(progress), progress.points, progress.fit.scales
 
     # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
