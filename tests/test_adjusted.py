@@ -20,7 +20,7 @@ DIAGONAL = np.diag([1.0, 0.7, 1.3])
 
 
 def rough(x):
-    """A kink, two bounds, an oblique wall, a flat jump, a round one, and one with no closed form."""
+    """A kink, two bounds, an oblique wall, a flat jump, a round one, one with no closed form."""
     value = 1.0 * (x[0] > x[1]) - 0.8 * (x @ x < 1) + 0.5 * (jnp.sin(3 * x[0]) > x[2])
     inside = (x[0] > -0.7) & (jnp.abs(x[2]) < 1.2) & (x[0] + x[1] < 1.8)
     return jnp.where(inside, value - jnp.abs(x[1]) - x @ x / 2, -jnp.inf)

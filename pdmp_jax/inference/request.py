@@ -34,7 +34,7 @@ def requested(
     check: bool,
     max_events: int,
 ) -> tuple[Request, Keys]:
-    """Check the arguments and trace the target. `tuning` is the sampler, step time and cell time."""
+    """Check the arguments and trace the target. `tuning` is the sampler and the two times."""
     num_warmup = (1000 if resume is None else 0) if num_warmup is None else num_warmup
     require_key(rng_key)
     require_count("num_chains", num_chains)

@@ -103,6 +103,9 @@ def _is_latent(site: Site) -> bool:
 
 
 def _decoded(z: dict[str, Array], site: Site) -> Array | None:
+    if site["type"] == "sample" and isinstance(site["value"], np.ndarray):
+        # NumPyro checks NumPy data with NumPy, which fails if their support depends on a site.
+        return jnp.asarray(site["value"])
     if not _is_latent(site) or site["name"] not in z:
         return None
     (embedding, support), u = _embedding(site), z[site["name"]]
@@ -121,7 +124,7 @@ def _decoded(z: dict[str, Array], site: Site) -> Array | None:
 
 @dataclass
 class Embedded:
-    """A model with its arguments. A position is a dictionary with real numbers for each latent site.
+    """A model with its arguments. A position holds real numbers for each latent site, by name.
 
     Attributes:
         embedded: The names of the sites that are embedded. NumPyro unconstrains the others.

@@ -123,7 +123,8 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
 
     All chains warm up together when a run starts, in `num_warmup` steps, and what that shows to be
     wrong is issued as a `SamplingWarning`. A warmed-up state that is run on other data warms up
-    again. A chain that fails later gives NaN draws. It is marked as diverging, as is one that sticks.
+    again. A chain that fails later gives NaN draws. It is marked as diverging, as is one that
+    sticks.
 
     Args:
         model: A NumPyro model. Its latent sites may be continuous, boolean or integer.
@@ -207,7 +208,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         return _one_of(states, jnp.argmax(mine))
 
     def _warmed(self, run: _Run, num_warmup: int, given: Any, moved: bool = False) -> PDMPState:
-        """A state for each of the run's keys. If `moved`, `given` is an earlier state's position."""
+        """A state for each of the run's keys. If `moved`, `given` is an earlier state's `z`."""
         single = numpyro.util.is_prng_key(run.keys)
         count, model = 1 if single else len(run.keys), Embedded(self._model, run.args, run.kwargs)
         # A chain that is run alone warms up in company, since tuning learns from their spread.

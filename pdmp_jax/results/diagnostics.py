@@ -56,7 +56,7 @@ def _source_of_nan(target: Piecewise, point: np.ndarray) -> str:
         return ""
     operation, source, from_data = found
     if from_data:
-        return f"\nThe data that the density closes over hold NaN, and `{operation}` at {source} reads it."
+        return f"\nThe data of the density hold NaN, and `{operation}` at {source} reads it."
     return f"\nThere, the NaN comes from `{operation}` at {source}."
 
 

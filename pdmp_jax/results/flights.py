@@ -10,9 +10,9 @@ from pdmp_jax.transitions.adjustment import count_flights
 from pdmp_jax.transitions.state import Info
 
 _REMEDY = (
-    "If this is the neck of a funnel, write the model in its non-centred form, θ = μ + τη. If it is "
-    "a heavy tail, or a wall at which the density is unbounded, make a change of variables, such "
-    "as a logarithm. Otherwise raise `num_warmup`, or lengthen `step_time`."
+    "If this is the neck of a funnel, write the model in its non-centred form, θ = μ + τη. If it "
+    "is a heavy tail, or a wall at which the density is unbounded, make a change of variables, "
+    "such as a logarithm. Otherwise raise `num_warmup`, or lengthen `step_time`."
 )
 # A run of equal draws this long, and this share of the chain, moves its averages.
 _LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
@@ -69,7 +69,7 @@ def from_sticking(
 ) -> list[str]:
     """Warnings of places that flights cannot leave, and so can hardly enter.
 
-    `series` (label, chain, draw) holds the slowest quantities, and `place(point)` describes a point.
+    `series` (label, chain, draw) holds the slowest quantities, and `place(point)` names a point.
     """
     moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1)
     steps = np.arange(moved.shape[1])

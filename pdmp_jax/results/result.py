@@ -82,7 +82,7 @@ class Result:
     Attributes:
         draws: The positions, each leaf with leading axes (chain, draw).
         logdensity: The log density at each draw.
-        info: The acceptance, and counts of what happened between draws, each of shape (chain, draw).
+        info: The acceptance, and counts of the events between draws, each of shape (chain, draw).
         status: For each chain, zero or the `Status` that stopped it.
         state: A dictionary of arrays that `sample(..., resume=state)` continues from.
         sampler: The sampler that was used, with its tuned settings.

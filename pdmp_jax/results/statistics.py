@@ -27,8 +27,8 @@ def statistic(name: str, series: np.ndarray, **options: Any) -> np.ndarray:
 def plainly_mixed(series: np.ndarray, r_hat: float, ess: float) -> bool:
     """Whether every series is within these limits by a margin, so that `statistic` can be spared.
 
-    Importing arviz-stats takes longer than many a whole run. This screen uses the same normal scores
-    of ranks, in split chains, and a sum of autocorrelations that errs toward a small ESS.
+    Importing arviz-stats takes longer than many a whole run. This screen uses the same normal
+    scores of ranks, in split chains, and a sum of autocorrelations that errs toward a small ESS.
     """
     length = series.shape[2] // 2
     grid = (np.arange(2000) + 0.5) / 2000

@@ -135,7 +135,7 @@ def _flights(
         key = keys_at(rng_key, counter, 4)[3]
         normals, uniforms = random_inputs(key, size + 1, dtype)
         length, level, mirror = uniforms[2:]
-        # Flight −1 goes nowhere. It finds the density and its gradient with no more code to compile.
+        # Flight −1 goes nowhere. It finds the density and its gradient with no more to compile.
         real, length = index >= 0, 1 + spread * (length - 0.5)
         kicks = jnp.round(plan.num_kicks * length * real).astype(jnp.int32)
         kicks = jnp.where(plan.num_kicks > 0, jnp.maximum(kicks, 1), 0)

@@ -34,7 +34,7 @@ class Arm(NamedTuple):
 
 
 def has_few_jumps(target: Piecewise) -> bool:
-    """Whether there are jumps, and so few that each may be large, and hide a region that matters."""
+    """Whether there are jumps, and so few that each may be large and hide much of the mass."""
     count = count_kept(target, Stops.JUMPS) - count_kept(target, Stops.WALLS)
     endless = any(site.kind in CELLS for site in target.sites)
     kinks = isinstance(target.chart, SoftThreshold)

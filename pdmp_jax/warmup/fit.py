@@ -52,7 +52,7 @@ class Fit(NamedTuple):
 
     @property
     def degrees_of_freedom(self) -> Any:
-        """A step heavier than the likeliest: too light a tail traps a chain, too heavy only wastes."""
+        """A step heavier than the likeliest: a light tail traps a chain, a heavy one wastes."""
         xp = namespace(self.evidence)
         degrees = pick(_FREEDOMS, xp.maximum(xp.argmax(self.evidence) - 1, 0))
         return xp.minimum(degrees, 10 + 3 * self.center.size).astype(self.center.dtype)
@@ -76,8 +76,8 @@ def _sound(new: Fit, old: Fit) -> Fit:
 def located(fit: Fit, window: Window, step: Any, reach: Any, broken: Any) -> Fit:
     """A fit to one window, whose chains may have seen only a small part of the target.
 
-    For a Gaussian, any draws with covariance S, whose gradients have covariance G, give the target's
-    own as the C with C G C = S (Seyboldt, Carlson and Carpenter's Fisher preconditioner). It is
+    For a Gaussian, any draws with covariance S, whose gradients have covariance G, give its own
+    covariance as the C with C G C = S (Seyboldt, Carlson and Carpenter's Fisher preconditioner). It is
     allowed to be at most `reach` times as wide as the draws. Along the coordinates that are
     `broken` by jumps or walls the gradient says too little, so there the draws alone decide.
     `step` stands in for a deviation of zero.
@@ -106,7 +106,7 @@ def located(fit: Fit, window: Window, step: Any, reach: Any, broken: Any) -> Fit
 
 
 def _between(draws: Any, forces: Any, rows: Any, ridge: Any, reach: Any) -> Any:
-    """A root of the C of `located`. The ridge keeps it near the identity where draws are too few."""
+    """A root of the C of `located`. The ridge keeps it near the identity if draws are few."""
     xp = namespace(draws, forces)
     eye = xp.eye(len(draws), dtype=draws.dtype)
     draws, forces = (xp.nan_to_num(part, posinf=0, neginf=0) for part in (draws, forces))

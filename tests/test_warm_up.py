@@ -1,0 +1,96 @@
+"""Warm-up gives one sampler however it is called, and can be had on its own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdmp_jax as pdmp
+from pdmp_jax.running import cores
+from pdmp_jax.targets import stand_in
+from tests.helpers import KEY, assert_mean, assert_moments
+from tests.test_release import check_orthant
+
+PRECISION = np.linalg.inv(0.5 + 0.5 * np.eye(3)).astype(np.float32)
+
+
+def orthant(precision):
+    return lambda x: jnp.where(jnp.all(x > 0), -x @ precision @ x / 2, -jnp.inf)
+
+
+def skewed(x):
+    return jnp.sum(3 * x - jnp.exp(x))
+
+
+@pytest.mark.long
+def test_traced_data_get_the_sampler_that_a_plain_call_gets():
+    precision = np.linalg.inv(0.9 + 0.1 * np.eye(30)).astype(np.float32)
+
+    def run(precision):
+        return pdmp.sample(KEY, orthant(precision), jnp.ones(30))
+
+    plain, traced = run(precision), jax.jit(run)(precision)
+    for name in ("stops", "num_kicks", "frequency"):
+        assert plain.state[name] == traced.state[name]
+    for result in (plain, traced):  # the target's own Gaussian, which nothing rejects
+        assert result.info.acceptance.mean() > 0.99
+        assert result.warnings() == []
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.long)], ids=["plain", "jit"]
+)
+def test_warm_up_on_its_own(wrap):
+    def warm_up(precision):
+        return pdmp.warm_up(KEY, orthant(precision), jnp.ones(3))
+
+    states, algorithm = wrap(warm_up)(PRECISION)
+
+    def step(states, keys):
+        states, _ = jax.vmap(algorithm.step)(keys, states)
+        return states, states.position
+
+    states, draws = jax.lax.scan(step, states, jax.random.split(KEY, (1000, 4)))
+    assert not states.status.any()
+    check_orthant(draws.swapaxes(0, 1))
+    assert set(algorithm.tuning) == {"sampler", "step_time", "cell_time"}
+
+
+@pytest.mark.long
+def test_a_process_chosen_by_name_can_be_adjusted_and_tuned():
+    def logdensity(x):
+        return 2.0 * (x[0] > 0) - x[0] ** 2 / 2 - jnp.abs(x[1] - 30) / 10
+
+    result = pdmp.sample(KEY, logdensity, jnp.zeros(2), sampler=pdmp.adjusted(pdmp.zig_zag()))
+    assert_mean(result.draws[..., 0] > 0, 0.880797)
+    assert_moments(result.draws[..., 1], 30, 10 * np.sqrt(2))
+    assert "zig_zag" in str(result.summary())
+
+
+def test_the_summary_says_what_was_chosen_and_the_acceptance():
+    result = pdmp.sample(KEY, skewed, jnp.zeros(2))
+    line = str(result.summary()).splitlines()[-1]
+    assert line.startswith("Adjusted process: ")
+    assert line.endswith(f"{float(result.info.acceptance.mean()):.0%} accepted.")
+
+
+def test_the_draws_do_not_depend_on_the_number_of_cores(monkeypatch):
+    def draws(count):
+        monkeypatch.setattr(cores, "count_cores", lambda: count)
+        return pdmp.sample(KEY, skewed, jnp.zeros(2)).draws
+
+    np.testing.assert_array_equal(draws(1), draws(3))
+
+
+def test_a_wall_that_is_not_there_stops_the_run(monkeypatch):
+    def with_a_false_bound(target):
+        bounds = stand_in.Bounds(*np.float32([[0, 0], [np.inf, np.inf]]), 2)
+        return stand_in.Outline(bounds, np.zeros(2, bool))
+
+    def logdensity(x):
+        return jnp.where(jnp.all(x > -50), skewed(x), -jnp.inf)
+
+    monkeypatch.setattr(stand_in.Outline, "of", with_a_false_bound)
+    sampler = pdmp.adjusted(num_kicks=3, stops="none")
+    with pytest.raises(pdmp.SamplingError, match="FALSE_WALL"):
+        pdmp.sample(KEY, logdensity, jnp.ones(2), sampler=sampler.filled(frequency=0))
