@@ -18,6 +18,8 @@ _NOW = {
     "loops": "xla.loops",
     "plan": "transitions.plan",
     "state": "transitions.state",
+    "targets.constraints": "presolve.constraints",
+    "targets.rounding": "presolve.rounding",
     "tracing.fusion": "xla.fusion",
     "tracing.operations": "xla.operations",
 }

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 import pdmp_jax as pdmp
-from pdmp_jax.targets.constraints import Constraints
+from pdmp_jax.presolve.constraints import Constraints
 
 
 def test_infinity_is_judged_before_rows_are_scaled():

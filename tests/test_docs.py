@@ -17,10 +17,10 @@ PAGES = [
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 LAYERS = [
-    {"xla", "status", "arguments"},
+    {"xla", "status", "arguments", "progress"},
     {"velocity", "boundary", "flow", "flux"},
     {"samplers"},
-    {"tracing"},
+    {"tracing", "presolve"},
     {"targets"},
     {"events"},
     {"transitions"},

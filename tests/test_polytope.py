@@ -4,8 +4,8 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import pdmp_jax as pdmp
-from pdmp_jax.targets.constraints import Constraints
-from pdmp_jax.targets.rounding import rounded
+from pdmp_jax.presolve.constraints import Constraints
+from pdmp_jax.presolve.rounding import rounded
 from tests.helpers import KEY, assert_mean, assert_moments
 
 pytestmark = pytest.mark.long

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmp_jax.targets.constraints import Constraints
+from pdmp_jax.presolve.constraints import Constraints
+from pdmp_jax.presolve.rounding import Body, rounded
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
-from pdmp_jax.targets.rounding import Body, rounded
 from pdmp_jax.targets.target import trace_plain
 
 

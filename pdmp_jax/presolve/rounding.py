@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # which loads each submodule on first use
 
-from pdmp_jax.targets.constraints import Rows, empty
+from pdmp_jax.presolve.constraints import Rows, empty
 
 # After scaling, an inequality that no point can clear by this much is an equality.
 _THINNEST = 1e-8
