@@ -41,7 +41,7 @@ def one_step(logdensity, sampler, aligned=False):
 )
 def test_tables_give_the_path_of_the_general_parts(sampler, monkeypatch):
     used, fast, info = one_step(logdensity, sampler)
-    monkeypatch.setattr(tables, "LARGEST_TABLE", 0)
+    monkeypatch.setattr(tables, "_BUDGET", 0)
     unused, general, general_info = one_step(logdensity, sampler)
     assert used.planes is not None
     assert unused == tables.Tables()
@@ -58,7 +58,7 @@ def test_a_box_gives_the_path_of_the_general_part(monkeypatch):
 
     sampler = pdmp.bouncy_particle(basis=[1.0, -2.0, 0.5])
     used, fast, info = one_step(box, sampler, aligned=True)
-    monkeypatch.setattr(tables, "LARGEST_TABLE", 0)
+    monkeypatch.setattr(tables, "_BUDGET", 0)
     _, general, general_info = one_step(box, sampler)
     np.testing.assert_array_equal(used.box, [[-0.5, -1, -0.5], [np.inf, 0.7, 0.5]])
     assert info.num_hits == general_info.num_hits > 10

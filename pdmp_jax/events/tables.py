@@ -11,27 +11,49 @@ from pdmp_jax.events.parts import Turn
 from pdmp_jax.targets.frame import Frame, View
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import any_region
-from pdmp_jax.xla.loops import entry, indices
+from pdmp_jax.xla.loops import entry, indices, when
 
-# Past this many entries a table gives way to recomputing the product: 32 MiB in float64.
-LARGEST_TABLE = 1 << 22
+_BUDGET = 1 << 29  # bytes for one table; past it, a product is recomputed
+# A table of all pairs is kept up to this many entries, or this many times those of the matrix.
+_FEW_PAIRS, _MOST_GROWTH = 1 << 22, 32
 # Up to this many, even a sparse matrix is cheaper kept than recomputed.
 _SMALL = 2048
 
 
+def fits(entries: int, dtype: Any) -> bool:
+    """Whether a table of this size is within the budget."""
+    return entries * jnp.dtype(dtype).itemsize <= _BUDGET
+
+
+def count_tabled(count: int, length: int, size: int, dtype: Any) -> int:
+    """How many of `count` planes in `size` dimensions get a row of this `length`."""
+    affordable = _BUDGET // (length * jnp.dtype(dtype).itemsize)
+    return min(count, affordable, max(_FEW_PAIRS // length, _MOST_GROWTH * size))
+
+
 class Table(NamedTuple):
-    """A matrix M in the sampler's basis, with M eᵢ and M nⱼ as rows where they are of use."""
+    """A matrix M in the sampler's basis, with M eᵢ and M nⱼ as rows where they are of use.
+
+    Attributes:
+        slots: For each plane, its row of `by_plane` or −1, if only the nearest planes have one.
+    """
 
     matrix: Array
     by_axis: Array | None
     by_plane: Array | None
+    slots: Array | None = None
 
     def updated(self, product: Array, velocity: Array, turn: Turn) -> Array:
         """Mv after a turn, from Mv before it."""
-        for rows, index in ((self.by_axis, turn.axis), (self.by_plane, turn.plane)):
-            if rows is not None and index is not None:
-                return product + turn.amount * entry(rows, index)
-        return self.matrix @ velocity
+        if self.by_axis is not None and turn.axis is not None:
+            return product + turn.amount * entry(self.by_axis, turn.axis)
+        if self.by_plane is None or turn.plane is None:
+            return self.matrix @ velocity
+        if self.slots is None:
+            return product + turn.amount * entry(self.by_plane, turn.plane)
+        slot = entry(self.slots, turn.plane)
+        product += turn.amount * entry(self.by_plane, jnp.maximum(slot, 0))
+        return when(slot < 0, lambda: self.matrix @ velocity, product)
 
 
 class Tables(NamedTuple):
@@ -41,7 +63,7 @@ class Tables(NamedTuple):
     normals: Array | None = None
     hessian: Table | None = None
     box: tuple[Array, Array] | None = None
-    at_center: Any = 0  # each plane's function at the centre of a curved flow
+    at_center: Any = 0  # each plane's function at the frame's centre
     parallel: Array | None = None  # whether each plane may have another that is parallel to it
 
 
@@ -58,34 +80,39 @@ def tabulate(
         return jax.jacfwd(function)(zero)
 
     def table(matrix: Array, normals: Array | None) -> Table:
-        mirrored = None
-        if by_plane and normals is not None and count * len(matrix) <= LARGEST_TABLE:
-            mirrored = normals @ matrix.T
-        return Table(matrix, matrix.T if by_axis else None, mirrored)
+        found = Table(matrix, matrix.T if by_axis else None, None)
+        if not by_plane or normals is None:
+            return found
+        kept = count_tabled(count, len(matrix), size, matrix.dtype)
+        if kept == count:
+            return found._replace(by_plane=normals @ matrix.T)
+        nearest = jnp.argsort(jnp.abs(at_center) / lengths[:, 0])[:kept]
+        slots = jnp.full(count, -1, jnp.int32).at[nearest].set(indices(kept))
+        return found._replace(by_plane=normals[nearest] @ matrix.T, slots=slots)
 
     planes = normals = hessian = box = parallel = None
     at_center: Any = 0
-    fits = 0 < count * size <= LARGEST_TABLE
     only_walls = target.fixed_planes and count and target.walls.all()
     if only_walls and aligned and not (dense_basis or curved):
         box = _box(target)
     elif (
         target.fixed_planes
-        and fits
+        and count
+        and fits(count * size, target.dtype)
         and (dense_basis or program.matrix_surfaces or count * size <= _SMALL)
     ):
         matrix = jacobian(lambda z: plane_values(target, target.values(view.point(z), region)))
         lengths = jnp.linalg.norm(matrix, axis=1, keepdims=True)
         normals = matrix / jnp.where(lengths > 0, lengths, 1)
+        center = zero if frame.center is None else frame.center
+        at_center = plane_values(target, target.values(center, region))
         planes = table(matrix, normals)
         if not only_walls:
             parallel = jnp.ones(count, bool)
-            if count**2 <= LARGEST_TABLE:
+            if count**2 <= _FEW_PAIRS:
                 parallel = jnp.sum(jnp.abs(normals @ normals.T) > 0.999, axis=1) > 1
-        if frame.center is not None:
-            at_center = plane_values(target, target.values(frame.center, region))
     fixed = not curved and target.quadratic and program.shared_gradient
-    if fixed and size**2 <= LARGEST_TABLE and (dense_basis or program.matrix_gradient):
+    if fixed and size**2 <= _FEW_PAIRS and (dense_basis or program.matrix_gradient):
         hessian = table(jacobian(lambda z: view.gradient(z, region)), normals)
     return Tables(planes, normals, hessian, box, at_center, parallel)
 

@@ -1,176 +1,96 @@
-"""From messy linear constraints to a full-dimensional, well-rounded body around the origin."""
+"""Find the middle of a body by Newton's method, and the axes in which it is round."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import scipy  # which loads each submodule on first use
+import scipy
 
-from pdmp_jax.presolve.constraints import Rows, empty
+from pdmp_jax.presolve.body import Body
 
-# After scaling, an inequality that no point can clear by this much is an equality.
-_THINNEST = 1e-8
-_HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-
-
-class Body(NamedTuple):
-    """The set {origin + embedding y : facets.matrix y ≤ facets.bound}, with y = 0 well inside."""
-
-    origin: np.ndarray
-    embedding: np.ndarray
-    projection: np.ndarray  # a left inverse of the embedding
-    facets: Rows
-    bounded: bool
+# At a point, the gradient of a log density and a positive semidefinite stand-in for −Hessian.
+Derivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_MOST_STEPS, _AXIS_STEPS = 200, 15
 
 
-def rounded(below: Rows, equal: Rows) -> Body:
-    """The body of Gx ≤ h and Ex = f."""
-    size = below.matrix.shape[1]
-    # Scale twice: widths can be judged only once the origin is a point of the set.
-    scales = _scales(below.joined(equal))
-    origin = scales * _solve(np.zeros(size), _scaled(below, scales), _scaled(equal, scales))
-    below, equal = _shifted(below, origin), _shifted(equal, origin)
-    scales = _scales(below.joined(equal))
-    below, equal = _scaled(below, scales), _scaled(equal, scales)
+def interior(body: Body) -> Body | None:
+    """The body about a point strictly inside, or `None` if none is found.
 
-    inside, loose = _relative_interior(below, equal)
-    equal, below = equal.joined(below.where(~loose)), below.where(loose)
-    free = np.eye(size)
-    if len(equal.bound):
-        free = scipy.linalg.null_space(equal.matrix, rcond=1e-11)
-        free[np.linalg.norm(free, axis=1) < 1e-11] = 0  # a fixed coordinate stays exactly fixed
-        residual = equal.bound - equal.matrix @ inside
-        inside += scipy.linalg.lstsq(equal.matrix, residual, cond=1e-11)[0]
-    if not free.shape[1]:
-        raise ValueError(
-            f"The polytope is a single point, {origin + scales * inside}: nothing can move."
-        )
-    facets = Rows(below.matrix @ free, below.bound - below.matrix @ inside)
-    facets = _distinct(facets.where(np.linalg.norm(facets.matrix, axis=1) > 1e-11).normalised())
-
-    bounded, center, shape = _is_bounded(facets), np.zeros(free.shape[1]), np.eye(free.shape[1])
-    if bounded:
-        center, shape = _inner_ellipsoid(facets)
-    facets = Rows(facets.matrix @ shape, facets.bound - facets.matrix @ center).normalised()
-    return Body(
-        origin + scales * (inside + free @ center),
-        scales[:, None] * free @ shape,
-        scipy.linalg.solve(shape, free.T) / scales,
-        facets,
-        bounded,
-    )
-
-
-def _scales(rows: Rows) -> np.ndarray:
-    """Units for the coordinates that bring all entries near one, by least squares on their logs."""
-    entries = np.column_stack([rows.matrix, rows.bound])
-    present = (entries != 0).astype(float)
-    logs = np.log(np.abs(entries), out=np.zeros_like(entries), where=entries != 0)
-    # Each row's own scale is profiled out, and that of the right-hand side is fixed at one.
-    shares = present / present.sum(axis=1, keepdims=True)
-    normal = np.diag(present.sum(axis=0)) - present.T @ shares
-    target = shares.T @ logs.sum(axis=1) - logs.sum(axis=0)
-    return np.exp(scipy.linalg.lstsq(normal[:-1, :-1], target[:-1], cond=1e-12)[0])
-
-
-def _scaled(rows: Rows, scales: np.ndarray) -> Rows:
-    return Rows(rows.matrix * scales, rows.bound).normalised()
-
-
-def _shifted(rows: Rows, origin: np.ndarray) -> Rows:
-    bound = rows.bound - rows.matrix @ origin
-    rounding = 1e-12 * (np.abs(rows.bound) + np.abs(rows.matrix) @ np.abs(origin))
-    return Rows(rows.matrix, np.where(np.abs(bound) <= rounding, 0, bound))
-
-
-def _solve(cost: np.ndarray, below: Any, equal: Any, bounds: Any = (None, None)) -> np.ndarray:
-    solve: Any = partial(scipy.optimize.linprog, cost, *below, *equal, bounds)
-    result = solve(options=_HIGHS)
-    if result.status != 0:  # presolve can misjudge a set with no interior at these tolerances
-        result = solve(options={"presolve": False})
-    if result.status == 2:
-        raise empty("no point satisfies all the constraints")
-    if result.status != 0:
-        raise ValueError(f"The constraints are too ill-conditioned for HiGHS: {result.message}")
-    return result.x
-
-
-def _relative_interior(below: Rows, equal: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """A point that clears every inequality that can be cleared, and which those are."""
-    count, size = below.matrix.shape
-    with_slack = (
-        scipy.sparse.hstack([scipy.sparse.csr_array(below.matrix), scipy.sparse.eye_array(count)]),
-        below.bound,
-    )
-    padded = np.pad(equal.matrix, ((0, 0), (0, count))), equal.bound
-    limits = [(None, None)] * size + [(0, 1e-2)] * count
-    loose, points = np.zeros(count, bool), []
-    while True:  # each round but the last frees at least one row
-        point = _solve(np.concatenate([np.zeros(size), loose - 1.0]), with_slack, padded, limits)
-        points.append(point[:size])
-        cleared = ~loose & (below.bound - below.matrix @ points[-1] > _THINNEST)
-        loose |= cleared
-        if loose.all() or not cleared.any():
-            return np.mean(points, axis=0), loose
-
-
-def _distinct(facets: Rows) -> Rows:
-    """Of parallel facets, the tightest."""
-    facets = facets.where(np.argsort(facets.bound, kind="stable"))
-    return facets.where(np.unique(facets.matrix.round(13) + 0.0, axis=0, return_index=True)[1])
-
-
-def _is_bounded(facets: Rows) -> bool:
-    """Whether the normals span the space with positive weights (Stiemke's lemma)."""
-    count, size = facets.matrix.shape
-    if count <= size or np.linalg.matrix_rank(facets.matrix, tol=1e-12) < size:
-        return False
-    # The same cone, better conditioned.
-    normals = scipy.linalg.qr(facets.matrix, mode="economic")[0]
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    solve: Any = partial(
-        scipy.optimize.linprog,
-        np.zeros(count),
-        A_eq=normals.T,
-        b_eq=np.zeros(size),
-        bounds=(1, None),
-    )
-    result = solve()
-    if result.status not in (0, 2):  # it gave up, which says nothing either way
-        result = solve(method="highs-ipm", options={"presolve": False})
-    if result.status not in (0, 2):
-        raise ValueError(
-            "The constraints are too ill-conditioned for HiGHS to tell whether the polytope is "
-            f"bounded: {result.message}"
-        )
-    return result.status == 0
-
-
-def _inner_ellipsoid(facets: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and axes of a large ellipsoid inside.
-
-    The centre is that of Vaidya's barrier, which weighs each facet by its leverage, so redundant
-    facets hardly move it. The axes are those of the largest ellipsoid around that centre.
+    These are Newton steps on −Σ log s, from slacks s that need not yet equal offsets − normals y.
     """
-    count, size = facets.matrix.shape
+    normals, point = body.normals, np.zeros(body.dimension)
+    slack = np.maximum(body.offsets, 1)
+    for _ in range(50):
+        gap = body.offsets - normals @ point
+        if np.all(gap > 1e-3 * slack):
+            return body.moved(point)
+        rows, excess = normals / slack[:, None], 1 - gap / slack
+        try:
+            factor = scipy.linalg.cho_factor(rows.T @ rows)
+        except np.linalg.LinAlgError:
+            return None
+        step = -scipy.linalg.cho_solve(factor, (1 + excess) @ rows)
+        fall = excess + rows @ step
+        share = 0.9 / max(fall.max(), 0.9)
+        point, slack = point + share * step, slack * (1 - share * fall)
+    return None
 
-    def factored(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.qr(np.sqrt(weights)[:, None] * rows)
 
-    center, even = np.zeros(size), np.ones(count)
-    for _ in range(1000):
-        rows = facets.matrix / (facets.bound - facets.matrix @ center)[:, None]
-        weights = np.sum(factored(rows, even)[0] ** 2, axis=1) + 0.1 * size / count
-        orthogonal, triangle = factored(rows, weights)
-        pull = orthogonal.T @ np.sqrt(weights)
-        if pull @ pull < 1e-4:
-            break
-        # The barrier's Hessian is between one and three times the one used here.
-        step = -scipy.linalg.solve_triangular(triangle, pull) / 2
-        center += step / (1 + np.abs(rows @ step).max())
-    for _ in range(30):
-        orthogonal, triangle = factored(rows, weights)
-        weights = np.sum(orthogonal**2, axis=1) + 0.01 * size / count
+def rounded(body: Body, derivatives: Derivatives | None = None) -> Body | None:
+    """The body in the axes of a large inner ellipsoid, or `None` if it may be unbounded.
+
+    The centre maximises f + Σ w log s, over the slacks s. The weights w are the facets' leverages
+    (Vaidya's barrier), so redundant facets hardly count. The axes are those of John's ellipsoid
+    around that centre. With a log density f, this is a Laplace approximation in which each facet
+    is softened to a gamma law.
+    """
+    (count, size), center = body.normals.shape, np.zeros(body.dimension)
+    if derivatives is None and (count <= size or not np.all(body.offsets > 0)):
+        return None
+    gradient, root, floor = 0 * center, np.zeros((0, size)), size / max(count, size)
+    try:
+        # The axes follow the ellipsoid, so that what is factored stays near the identity.
+        slack, bounded = body.offsets, derivatives is not None
+        rows = body.normals / slack[:, None]
+        axes = np.eye(size) if bounded else _inverse(np.linalg.qr(rows, "r"))
+        normals = body.normals @ axes
+        for _ in range(_MOST_STEPS):
+            gradient, root = (gradient, root) if derivatives is None else derivatives(center)
+            rows, stiffness = normals / slack[:, None], root @ axes
+            weights = np.sum((rows @ _whitening(rows, 1, stiffness)) ** 2, axis=1) + 0.1 * floor
+            change = _whitening(rows, weights, stiffness)
+            step = (gradient @ axes - weights @ rows) @ change
+            axes, normals = axes @ change, normals @ change
+            falls = normals @ step / slack
+            # Then weights (1 + falls) / slack is positive and balances the normals (Stiemke).
+            bounded = bounded or falls.min() > -0.5
+            if bounded and step @ step < 0.001 * size:
+                break
+            if not bounded and (falls.max() <= 0 or slack.max() > 1e15 * body.offsets.max()):
+                return None
+            # The barrier's Hessian is between one and three times the one used here.
+            share = 0.6 / max(1, np.max(falls, initial=0))
+            center, slack = center + share * axes @ step, slack * (1 - share * falls)
+        rows, stiffness = normals / slack[:, None], root @ axes
+        for _ in range(_AXIS_STEPS):
+            change = _whitening(rows, weights, stiffness)
+            weights = weights * np.sum((rows @ change) ** 2, axis=1) + 0.01 * floor
+        left, values, _ = np.linalg.svd(axes @ change)
+    except np.linalg.LinAlgError:
+        return None
     # The symmetric root leaves a box aligned with the axes.
-    _, values, vectors = np.linalg.svd(triangle)
-    return center, (vectors.T / values) @ vectors
+    return body.moved(center, (left * values) @ left.T) if bounded else None
+
+
+def _whitening(rows: np.ndarray, weights: Any, stiffness: np.ndarray) -> np.ndarray:
+    """A root of the inverse of rowsᵀ diag(weights) rows + stiffnessᵀ stiffness."""
+    rows = rows * np.sqrt(np.reshape(weights, (-1, 1)))
+    gram = rows.T @ rows + stiffness.T @ stiffness
+    return _inverse(scipy.linalg.cholesky(gram, check_finite=False))
+
+
+def _inverse(triangle: np.ndarray) -> np.ndarray:
+    diagonal = np.abs(np.diag(triangle))
+    if not diagonal.min() > 1e-13 * diagonal.max():
+        raise np.linalg.LinAlgError
+    return scipy.linalg.lapack.dtrtri(triangle)[0]

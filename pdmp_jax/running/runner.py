@@ -1,6 +1,5 @@
 """Drive blocks of steps: from Python when values are at hand, and as one loop inside `jit`."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from pdmp_jax.progress import progress_bar
 from pdmp_jax.running.blocks import Execution, run_block
 from pdmp_jax.running.cores import group_size, side_by_side
 from pdmp_jax.running.devices import distributed, gathered, mesh_for, padded
@@ -78,14 +78,8 @@ class Runner:
     @contextmanager
     def progress(self, wanted: bool | None, total: int) -> Iterator[None]:
         """Show a bar if it is wanted, or by default in a terminal or a notebook."""
-        if wanted is None:
-            wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        if not (wanted and self.eager and jax.process_index() == 0):
-            yield
-            return
-        from tqdm.auto import tqdm
-
-        with tqdm(total=total, desc="compiling", unit="draw") as self._bar:
+        wanted = wanted if self.eager and jax.process_index() == 0 else False
+        with progress_bar(wanted, total=total, desc="compiling", unit="draw") as self._bar:
             yield
 
     def add_steps(self, count: int) -> None:

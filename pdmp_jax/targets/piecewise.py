@@ -40,6 +40,10 @@ class Chart:
         """The log density under any constraints that belong to the chart."""
         return logdensity
 
+    def log_volume(self) -> Any:
+        """The log of the user's measure of a unit volume of points."""
+        return 0.0
+
     def valid(self) -> Array:
         """Whether traced settings, which could not be checked at once, make sense."""
         return jnp.array(True)

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmp_jax.events.tables import LARGEST_TABLE
+from pdmp_jax.events.tables import count_tabled, fits
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.stand_in import count_kept
 from pdmp_jax.tracing.sites import CELLS
 from pdmp_jax.transitions.flights import distinct_stops, is_flat
-from pdmp_jax.warmup.fit import LARGEST_DENSE
 from pdmp_jax.warmup.gaussian import is_gaussian
 from pdmp_jax.xla.loops import is_traced
 
@@ -106,8 +106,11 @@ def prices(target: Piecewise, arm: Arm, dense: bool) -> Prices:
         return Prices(flight, kick, 0.0)
     count, program = count_kept(target, Stops(arm.stops)), target.program
     planes = count * (0.2 * size if dense or program.matrix_surfaces else 1)
-    tabled = target.fixed_planes and count * max(count, size) <= LARGEST_TABLE
-    event = 150 + 3 * count + size + (0 if tabled and dense else 3 * (planes + product))
+    tabled = 0.0  # the share of hits that need no product
+    if count and target.fixed_planes and fits(count * size, target.dtype):
+        tabled = (dense or program.matrix_surfaces) * count_tabled(count, count, size, target.dtype)
+        tabled /= count
+    event = 150 + 3 * count + size + 3 * (1 - tabled) * (planes + product)
     if arm.stops == Stops.JUMPS:
         event += count if program.shared_gradient else 2 * (original.cost + product)
     return Prices(flight + 500 + 2 * planes, kick + 300 + planes + event, event)

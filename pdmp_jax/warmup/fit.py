@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.stand_in import Bounds
 from pdmp_jax.transitions.reference import Reference
 from pdmp_jax.warmup.window import Window
 from pdmp_jax.xla.eager import either, namespace, only_if, pick
 
-# Above this, warm-up is too short to estimate a matrix, and a product with one is too dear.
-LARGEST_DENSE = 256
 _FREEDOMS = np.array([1, 1.5, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144, 233, 610])
 _MEMORY = 0.88  # the share of its evidence that a fit carries into the next window
 
@@ -77,8 +76,8 @@ def located(fit: Fit, window: Window, step: Any, reach: Any, broken: Any) -> Fit
     """A fit to one window, whose chains may have seen only a small part of the target.
 
     For a Gaussian, any draws with covariance S, whose gradients have covariance G, give its own
-    covariance as the C with C G C = S (Seyboldt, Carlson and Carpenter's Fisher preconditioner). It is
-    allowed to be at most `reach` times as wide as the draws. Along the coordinates that are
+    covariance as the C with C G C = S (Seyboldt, Carlson and Carpenter's Fisher preconditioner).
+    It is allowed to be at most `reach` times as wide as the draws. Along the coordinates that are
     `broken` by jumps or walls the gradient says too little, so there the draws alone decide.
     `step` stands in for a deviation of zero.
     """
@@ -150,6 +149,7 @@ def refined(fit: Fit, window: Window, kicked: Any) -> Fit:
         values, vectors = xp.linalg.eigh(xp.nan_to_num(scatter, posinf=0, neginf=0))
         center = fit.basis @ shift
         basis = fit.basis @ (vectors * xp.sqrt(xp.maximum(values, 1 - share))) @ vectors.T
+        basis = _regular(basis)
 
     narrowness = fit.narrowness
     if window.trace.gradients is not None:
@@ -158,6 +158,19 @@ def refined(fit: Fit, window: Window, kicked: Any) -> Fit:
         narrowness = xp.where(kicked, narrowness, fit.narrowness)
     evidence = (1 - share) * fit.evidence + share * _likelihoods(window, squares, size)
     return _sound(Fit(fit.center + share * center, basis, count, narrowness, evidence), fit)
+
+
+def _regular(basis: Any) -> Any:
+    """The basis, widened where it is so thin that its dtype could not invert it."""
+    xp, least = namespace(basis), 10 * np.finfo(basis.dtype).eps
+    scales = xp.linalg.norm(basis, axis=1, keepdims=True)
+    root = xp.nan_to_num(basis / scales, posinf=0, neginf=0)
+
+    def widened() -> Any:
+        vectors, roots, _ = xp.linalg.svd(root)
+        return either(roots[-1] < least, scales * vectors * xp.maximum(roots, least), basis)
+
+    return only_if(xp.linalg.slogdet(root)[1] < np.log(10 * least), widened, basis)
 
 
 def _likelihoods(window: Window, squares: Any, size: int) -> Any:

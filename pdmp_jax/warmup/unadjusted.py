@@ -14,6 +14,7 @@ from pdmp_jax.status import SamplingError, Status
 from pdmp_jax.targets.check import check_near
 from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.survey import survey
 from pdmp_jax.targets.widths import widths
@@ -21,7 +22,6 @@ from pdmp_jax.transitions.plan import with_reference
 from pdmp_jax.transitions.state import State, fresh_state, launched
 from pdmp_jax.transitions.steps import Driver, Schedule, Trace
 from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.warmup.fit import LARGEST_DENSE
 from pdmp_jax.warmup.ready import Keys, Ready, Request
 from pdmp_jax.warmup.start import escapes, spread_out
 from pdmp_jax.warmup.support import inside, values_at

@@ -34,6 +34,7 @@ _FUSIBLE = (
 )
 _TESTED = jax.__version_info__ < (0, 13)
 _LARGEST = 1 << 22  # beyond this, XLA's own kernels and threads are worth more
+_PASSING = names("jit while cond scan closed_call dynamic_slice slice")  # which read no whole array
 
 
 def fused(function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
@@ -62,7 +63,8 @@ def fused(function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
 def _fusible(jaxpr: Any) -> bool:
     for eqn in jaxpr.eqns:
         shapes = [getattr(var.aval, "shape", ()) for var in eqn.invars]
-        if eqn.primitive.name not in _FUSIBLE or any(np.prod(s) > _LARGEST for s in shapes):
+        large = eqn.primitive.name not in _PASSING and any(np.prod(s) > _LARGEST for s in shapes)
+        if large or eqn.primitive.name not in _FUSIBLE:
             return False
         if eqn.primitive.name == "dot_general" and min(map(len, shapes)) > 1:
             return False
