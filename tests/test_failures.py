@@ -209,7 +209,9 @@ def test_statuses_inside_jit():
 
 def test_a_branch_on_nan_that_switches_is_loud():
     def logdensity(x):
-        return normal(x) + jnp.where(jnp.isnan(jnp.arccos(x[0])), 1.0, 0.0)
+        return normal(x) + jnp.where(
+            jnp.isnan(jnp.linalg.cholesky(1 + x[:1, None])[0, 0]), 1.0, 0.0
+        )
 
     with pytest.raises(pdmp.SamplingError, match="test for NaN"):
         pdmp.sample(KEY, logdensity, X, num_warmup=0, sampler=pdmp.zig_zag())

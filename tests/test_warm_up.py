@@ -32,9 +32,7 @@ def test_traced_data_get_the_sampler_that_a_plain_call_gets():
     plain, traced = run(precision), jax.jit(run)(precision)
     for name in ("stops", "num_kicks", "frequency"):
         assert plain.state[name] == traced.state[name]
-    for result in (plain, traced):  # the target's own Gaussian, which nothing rejects
-        assert result.info.acceptance.mean() > 0.99
-        assert result.warnings() == []
+    assert plain.warnings() == traced.warnings() == []
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,11 @@ def _cause(target: Piecewise, status: Status, point: np.ndarray) -> str:
         if violated := "; ".join(violated_constraints(target, point)):
             return f"{status.message}\nNo feasible point was found. Violated here: {violated}."
     if status == Status.NOT_A_NUMBER:
+        if target.density(point) == np.inf:
+            return (
+                "The log density is +inf there. An unadjusted sampler sinks into a density that is "
+                "unbounded at a wall, so leave `sampler` out; and start strictly inside."
+            )
         return status.message + _source_of_nan(target, point)
     if status == Status.RUNAWAY and type(target.chart) is Chart:
         (axis,) = escapes(target, point[None], 0 * point[None], np.ones_like(point))
@@ -70,19 +75,19 @@ def run_warnings(
     flat: np.ndarray,
     logdensity: np.ndarray,
     info: Info,
-    undefined_at: Any,
+    state: dict[str, Any],
     *,
     strict: bool = True,
 ) -> list[str]:
-    """Warnings for draws (chain, draw, coordinate). `undefined_at` is `None` unless adjusted.
+    """Warnings for draws (chain, draw, coordinate). `state` is the run's saved state.
 
     A few draws from warm-up are not held to the `strict` limits on R-hat and ESS.
     """
-    total, place, adjusted = totals(info), partial(_place, names), undefined_at is not None
+    total, place, adjusted = totals(info), partial(_place, names), "undefined_at" in state
     messages = _from_events(total)
     if adjusted:
-        example = np.asarray(undefined_at)[np.argmax(np.sum(np.asarray(info.num_undefined), 1))]
-        messages += from_rejections(total, place(example))
+        chain = np.argmax(np.sum(np.asarray(info.num_undefined), axis=1))
+        messages += from_rejections(total, place(np.asarray(state["undefined_at"])[chain]))
     whole = np.isfinite(logdensity).all(axis=1)
     if not whole.any() or flat.shape[1] < FEWEST_DRAWS:
         return messages
@@ -93,9 +98,8 @@ def run_warnings(
     if adjusted:
         messages += from_sticking(labels, series, flat, np.asarray(info.acceptance)[whole], place)
     limits = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
-    return (
-        messages + _from_mixing(labels, series, *limits) + _from_precision(names, flat, logdensity)
-    )
+    coarse = _from_precision(names, flat, logdensity, float(state.get("noise", 0)))
+    return coarse + messages + _from_mixing(labels, series, *limits)
 
 
 def _place(names: list[str], point: np.ndarray) -> str:
@@ -153,7 +157,9 @@ def _from_mixing(labels: list[str], series: np.ndarray, highest: float, lowest: 
     return messages
 
 
-def _from_precision(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> list[str]:
+def _from_precision(
+    names: list[str], flat: np.ndarray, logdensity: np.ndarray, noise: float
+) -> list[str]:
     if logdensity.dtype != np.float32:
         return []
     remedy = "Centre and scale it, or use float64: jax.config.update('jax_enable_x64', True)."
@@ -168,7 +174,8 @@ def _from_precision(names: list[str], flat: np.ndarray, logdensity: np.ndarray) 
             f"float32 is too coarse for {names[worst]}: its values are {spacing[worst]:.2g} apart, "
             f"against a standard deviation of {deviation[worst]:.2g}. {remedy}"
         ]
-    if (step := np.spacing(np.abs(logdensity).max())) > 0.05:
+    step = max(np.spacing(np.abs(logdensity).max()), noise * (noise > 0.25))
+    if step > 0.05:
         return [
             f"float32 is too coarse for the log density, which it rounds by {step:.2g}. {remedy}"
         ]

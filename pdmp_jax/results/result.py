@@ -123,7 +123,7 @@ class Result:
         return self._warnings(strict=True)
 
     def _warnings(self, strict: bool) -> list[str]:
-        shown = np.asarray(self.logdensity), self.info, self.state.get("undefined_at")
+        shown = np.asarray(self.logdensity), self.info, self.state
         messages = run_warnings(*self._flat(), *shown, strict=strict)
         codes = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
         return [f"A chain stopped with {code.name}. {code.message}" for code in codes] + messages

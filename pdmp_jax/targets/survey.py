@@ -56,8 +56,27 @@ def survey(target: Piecewise) -> Survey:
         if not separable and target.dimension > _LARGEST_DENSE_GAUSSIAN:
             return Survey(separable, aligned, None)
         hessian = hessian if separable else _quadratic(target, True)[1]
-    gaussian = _as_gaussian(np.asarray(gradient, float), -np.asarray(hessian, float), target.dtype)
-    return Survey(separable, aligned, gaussian)
+        gaussian = _as_gaussian(gradient, hessian, target.dtype)
+        return Survey(separable, aligned, gaussian and _polished(target, *gaussian))
+
+
+def _polished(
+    target: Piecewise, mean: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The Gaussian as it is read at its own mean, since far away float32 gives mostly noise."""
+    if target.dtype == np.float64:
+        return mean, basis
+    for _ in range(4):
+        place = mean.astype(target.dtype), basis.astype(target.dtype)
+        found = _as_gaussian(*derivatives(target, *place, basis.ndim == 2), target.dtype)
+        if found is None:
+            return None
+        shift, root = found
+        mean = place[0] + (basis * shift if basis.ndim == 1 else basis @ shift)
+        basis = basis * root if root.ndim == 1 else basis @ root
+        if np.max(np.abs(shift)) < 0.01:
+            return mean, basis
+    return None
 
 
 def _stand_in(const: Any) -> Any:
@@ -105,9 +124,8 @@ def _quadratic(target: Piecewise, dense: bool) -> tuple[Array, Array, Array]:
         return gradient, hessian(jnp.ones_like(zero)), diagonal
 
 
-def _as_gaussian(
-    gradient: np.ndarray, precision: np.ndarray, dtype: Any
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _as_gaussian(gradient: Any, hessian: Any, dtype: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    gradient, precision = np.asarray(gradient, float), -np.asarray(hessian, float)
     diagonal = precision if precision.ndim == 1 else np.diag(precision)
     if not (np.isfinite(precision).all() and np.isfinite(gradient).all() and (diagonal > 0).all()):
         return None
@@ -119,3 +137,20 @@ def _as_gaussian(
         return None
     basis = scales[:, None] * (vectors * values**-0.5) @ vectors.T
     return basis @ (basis.T @ gradient), basis
+
+
+@jax.jit(static_argnums=3)
+def derivatives(target: Piecewise, point: Array, basis: Array, dense: bool) -> tuple[Array, Array]:
+    """The gradient and the Hessian, or its row sums, at a point and in a basis."""
+    region = target.locate(point)[1]
+
+    def gradient(z: Array) -> Array:
+        if basis.ndim == 1:
+            return basis * target.gradient(point + basis * z, region)
+        return target.gradient(point + basis @ z, region) @ basis
+
+    with jax.default_matmul_precision("highest"):
+        value, hessian = jax.linearize(gradient, jnp.zeros_like(point))
+        if not dense:
+            return value, hessian(1 / basis) * basis
+        return value, jax.vmap(hessian)(jnp.eye(point.size, dtype=point.dtype))

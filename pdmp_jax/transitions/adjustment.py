@@ -27,6 +27,7 @@ from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import choose, dot, indices, keys_at, when
 
 _MANY = 30  # dimensions, from which the speed is overrelaxed
+_SEVERAL = 10  # flights a draw
 
 
 @jax.tree_util.register_dataclass
@@ -146,10 +147,10 @@ def _flights(
             square = jnp.where(kicks > 0, square, fresh)
             normals *= jnp.where(indices(size + 1) < size, jnp.sqrt(square / fresh), 1)
             chain = chain._replace(square_speed=square)
-        # Shorter steps reach where the target is more curved than warm-up's step allows.
-        shrink = jnp.where(
-            is_gentle(uniforms) & (kicks > 0), 20 ** (-uniforms[1] / GENTLE_SHARE), 1
-        )
+        # Shorter steps reach where the target is more curved than warm-up's step allows. Short
+        # flights leave a place that the reference misses, as many flights a draw suggest it may.
+        gentle = is_gentle(uniforms) & ((kicks > 0) | (count >= _SEVERAL))
+        shrink = jnp.where(gentle, 20 ** (-uniforms[1] / GENTLE_SHARE), 1)
         duration = mean_time * length * shrink * real
         launch = Launch(chain.point, gradient, duration, kicks, normals, uniforms[:2], counter + 1)
         landing = kind.fly(rng_key, plan.density, launch, max_events)

@@ -15,7 +15,7 @@ from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
 from pdmp_jax.transitions.steps import Driver
 from pdmp_jax.warmup.course import Course
 from pdmp_jax.warmup.fit import Fit
-from pdmp_jax.warmup.guards import leaks
+from pdmp_jax.warmup.guards import leaks, noise
 from pdmp_jax.warmup.ready import Keys, Ready, Request
 from pdmp_jax.warmup.rounds import outcome, run_windows
 from pdmp_jax.warmup.start import escapes
@@ -76,6 +76,10 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         "num_moved": num_moved,
         **{name: getattr(sampler, name) for name in SETTINGS},
     }
+    if dtype != np.float64:
+        with np.errstate(all="ignore"):
+            scales = Fit.first(points[0], sampler.basis).scales
+            tuning["noise"] = noise(target.density, points, scales)
     max_events = min(request.max_events, most_events(target.dimension))
     cell_time = namespace(cell_time).asarray(cell_time, dtype)
     return Ready(plan, Chain.at(points, status), sampler, step_time, cell_time, max_events, tuning)

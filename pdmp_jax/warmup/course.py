@@ -7,6 +7,7 @@ import numpy as np
 
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, is_jump
 from pdmp_jax.transitions.adjustment import Chain
 from pdmp_jax.transitions.flights import distinct_stops, make_flights
@@ -81,8 +82,10 @@ class Course:
         plain = prices(target, Arm(Stops.NONE, False, self.kicked, False), False)
         unit = plain.kick if self.kicked else plain.flight
         self.toll = max(1.15, 1 + 2 * product_cost(size) / unit)
-        self.budgets = _CHEAPEST, max(_DEAREST, _MOST_EVALUATIONS * unit)
         self.few_jumps, self.first_step = has_few_jumps(target), 0.6 * size**-0.25
+        # Large jumps and atoms make corners that no reference fits, and that warm-up seldom sees.
+        rough = self.few_jumps or isinstance(target.chart, SoftThreshold)
+        self.budgets = _CHEAPEST * (10 if rough else 1), max(_DEAREST, _MOST_EVALUATIONS * unit)
         given = self.sampler.named or any(
             part is not None
             for part in (self.sampler.basis, self.sampler.center, self.sampler.stops)

@@ -33,6 +33,9 @@ def entered(
     basis = only_if(
         folds, lambda: fit.basis_for_lines(own_fit, course.toll, course.folds(progress)), basis
     )
+    # Draws are narrower than the smooth part that walls and jumps have cut, and no kick makes up.
+    margin = 1 + 0.6 * course.target.dimension**-0.5
+    basis = either(arm.looped & arm.curved & ~arm.kicked, margin * basis, basis)
     center, basis = either_reference(arm.own, progress.gaussian, (own_fit.center, basis))
     price = _price(course, entrant, basis)
     pace = contest.pace_of(

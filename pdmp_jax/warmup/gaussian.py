@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.survey import derivatives
 from pdmp_jax.xla.eager import at_hand, namespace
 from pdmp_jax.xla.loops import is_traced
 
@@ -33,7 +31,7 @@ def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[Any, Any]:
     dimensions the Hessian is taken to be diagonal, and if it is not, flights will be rejected.
     """
     dense = len(shape_of_basis(target)) == 2
-    gradient, hessian = at_hand(_derivatives(target, point, basis, dense))
+    gradient, hessian = at_hand(derivatives(target, point, basis, dense))
     xp = namespace(gradient, basis)
     precision = xp.nan_to_num(-hessian, posinf=0, neginf=0)
     if basis.ndim == 1 and dense and not is_traced(precision):
@@ -46,19 +44,3 @@ def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[Any, Any]:
     root = (vectors * xp.maximum(values, _WIDEST**-2) ** -0.5) @ vectors.T
     basis = basis[:, None] * root if basis.ndim == 1 else basis @ root
     return point + basis @ (root @ gradient), basis
-
-
-@jax.jit(static_argnums=3)
-def _derivatives(target: Piecewise, point: Array, basis: Array, dense: bool) -> tuple[Array, Array]:
-    region = target.locate(point)[1]
-
-    def gradient(z: Array) -> Array:
-        if basis.ndim == 1:
-            return basis * target.gradient(point + basis * z, region)
-        return target.gradient(point + basis @ z, region) @ basis
-
-    with jax.default_matmul_precision("highest"):
-        value, hessian = jax.linearize(gradient, jnp.zeros_like(point))
-        if not dense:
-            return value, hessian(1 / basis) * basis
-        return value, jax.vmap(hessian)(jnp.eye(point.size, dtype=point.dtype))

@@ -1,4 +1,4 @@
-"""The judge cannot see a wall that is not there, since no flight goes beyond it. So look."""
+"""What the judge cannot see: a wall that is not there, and the rounding in its own verdicts."""
 
 from typing import Any
 
@@ -13,10 +13,24 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, count_kept, kept
 from pdmp_jax.warmup.support import values_at
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
-from pdmp_jax.xla.loops import indices, light_jit
+from pdmp_jax.xla.loops import indices, is_traced, light_jit
 
 _PROBES = 32  # for each chain, the nearest walls
 _BEYOND = 0.01  # in standard deviations
+
+
+def noise(density: Density, points: Any, scales: Any) -> Any:
+    """The deviation of the density's rounding errors, from steps too short to bend or jump."""
+    xp, numbers = namespace(points, scales), np.arange(9, dtype=points.dtype)[:, None, None]
+    step = 3 * np.finfo(points.dtype).eps * (xp.abs(points) + 10 * scales)
+    probes = (points + numbers * step).astype(points.dtype)
+    if is_traced(density, probes):
+        values = values_at(density, probes.reshape(-1, points.shape[1])).reshape(len(probes), -1)
+    else:  # in a shape that is compiled already
+        values = xp.stack([at_hand(values_at(density, row)) for row in probes])
+    xp = namespace(values)
+    bends = xp.nan_to_num(xp.abs(xp.diff(values, 2, axis=0)), posinf=0)
+    return (xp.quantile(bends, 0.75) / 2.8).astype(points.dtype)
 
 
 def leaks(

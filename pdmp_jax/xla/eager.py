@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from pdmp_jax.xla.loops import is_traced, when
 
@@ -49,5 +50,6 @@ def at_once(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, run now if no argument is traced, even inside `jit`."""
     if is_traced(args):
         return function(*args)
-    with jax.core.eval_context():
+    # Inside `pmap` or `shard_map`, the mesh would outlast the trace.
+    with jax.core.eval_context(), use_abstract_mesh(AbstractMesh((), ())):
         return function(*args)
