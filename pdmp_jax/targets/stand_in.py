@@ -10,8 +10,10 @@ from jax import Array
 
 from pdmp_jax.samplers.adjusted import Stops
 from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.tracing.kept import is_break, is_flat_wall, is_wall, keeping, passing_all
 from pdmp_jax.tracing.program import Program, Region, Site
+from pdmp_jax.tracing.sites import CELLS
 from pdmp_jax.tracing.walls import FREE
 from pdmp_jax.xla.eager import at_hand, at_once, namespace
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
@@ -29,6 +31,14 @@ def count_kept(target: Piecewise, stops: Stops) -> int:
     """How many surfaces `kept` keeps."""
     program = keeping(target.program, is_wall if stops == Stops.WALLS else is_break)
     return 0 if program is None or stops == Stops.NONE else program.num_surfaces
+
+
+def has_few_jumps(target: Piecewise) -> bool:
+    """Whether there are jumps, and so few that each may be large and hide much of the mass."""
+    count = count_kept(target, Stops.JUMPS) - count_kept(target, Stops.WALLS)
+    endless = any(site.kind in CELLS for site in target.sites)
+    kinks = isinstance(target.chart, SoftThreshold)
+    return 0 < count <= 64 + 4 * target.dimension and not endless and not kinks
 
 
 def _with_program(target: Piecewise, program: Program) -> Piecewise:
@@ -115,7 +125,7 @@ def _moves_a_jump(target: Piecewise) -> Array:
     point = jnp.abs(generic_vectors(1, target.dimension, target.dtype)[0])
     region = target.locate(point)[1]
 
-    def total(x: Array) -> Array:
+    def total(x: Array) -> Any:
         readings = zip(target.sites, target.readings(x, region, reverse=True), strict=True)
         values = [reading.value.ravel() for site, reading in readings if is_jump(site)]
         return sum(value @ generic_vectors(1, value.size, x.dtype)[0] for value in values)

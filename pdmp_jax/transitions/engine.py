@@ -14,7 +14,6 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.boundary import Crossing, bouncy_limit, reflect
-from pdmp_jax.events.crossing import jump_meter
 from pdmp_jax.events.exact import arrival, spent
 from pdmp_jax.events.parts import Particle, Tally, Turn
 from pdmp_jax.status import Status
@@ -118,7 +117,7 @@ class Loop:
         self.surfaces = plan.surfaces(self.view, region)
         self.bounces = plan.bounces(self.view)
         self.cell_time, self.is_the_target = plan.cell_time, plan.is_the_target
-        self.measure_jump = jump_meter(self.view)
+        self.measure_jump = plan.jumps(self.view)
 
     def keys(self, path: _Path, count: int) -> list[Array]:
         """Keys for this turn alone. They are derived where they are used, and cost nothing else."""

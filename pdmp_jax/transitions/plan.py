@@ -1,5 +1,6 @@
 """A target and a sampler made ready for each other, once for many steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from pdmp_jax.boundary import bouncy_limit
 from pdmp_jax.events.box import Box
+from pdmp_jax.events.crossing import jump_meter
 from pdmp_jax.events.exact import Carried, Exact
 from pdmp_jax.events.parts import Bounces, Surfaces
 from pdmp_jax.events.planes import Planes
@@ -50,6 +52,10 @@ class Plan:
         if self.tables.planes is not None:
             return Planes(view, flow, self.tables, region)
         return AnySurfaces(view, flow, self.cell_time)
+
+    def jumps(self, view: View) -> Callable[..., Array]:
+        """The fastest way that is right to find the jump in the log density at a surface."""
+        return jump_meter(view)
 
     def bounces(self, view: View) -> Bounces | None:
         """The fastest part that is right for this gradient; none where nothing bounces."""

@@ -55,6 +55,10 @@ class Reference(NamedTuple):
         """A gradient in x, as a gradient in z."""
         return self._mixed(self.scales * gradient, lambda g: g @ self.root)
 
+    def unwhitened_gradient(self, gradient: Array) -> Array:
+        """A gradient in z, as a gradient in x."""
+        return self._mixed(gradient, lambda g: g @ self.inverse) / self.scales
+
     def whitened(self, point: Array) -> Array:
         """The z of a point."""
         return self._mixed((point - self.center) / self.scales, lambda x: self.inverse @ x)

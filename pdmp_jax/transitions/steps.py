@@ -11,9 +11,11 @@ from jax import Array, lax
 
 from pdmp_jax.transitions.adjustment import Chain, Flights, adjusted_step
 from pdmp_jax.transitions.engine import advance
+from pdmp_jax.transitions.ladder import Ladder
 from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State
-from pdmp_jax.xla.loops import as_key, step_key
+from pdmp_jax.transitions.tempering import TARGET, tempered_step
+from pdmp_jax.xla.loops import as_key, entry, step_key
 
 T = TypeVar("T")
 _COUNTS = [name for name in Info._fields if name != "acceptance"]
@@ -27,6 +29,7 @@ class Trace(NamedTuple):
     elapsed: Any
     info: Info
     gradients: Any = None  # for the warm-up of the adjusted process
+    extras: Any = None  # the `Readings` of tempering
 
 
 class Rows(NamedTuple):
@@ -41,9 +44,10 @@ class Rows(NamedTuple):
     def blank(cls, plan: Any, states: Any, shape: tuple[int, ...], make: Any) -> "Rows":
         dtype, size = states.point.dtype, states.point.shape[-1]
         kicked = isinstance(plan, Flights) and plan.kicked
+        extras = 2 * len(plan.powers) + 2 if isinstance(plan, Ladder) else 0
         return cls(
             make((*shape, size), dtype),
-            make((*shape, 3), dtype),
+            make((*shape, 3 + extras), dtype),
             make((*shape, len(_COUNTS)), np.int32),
             make((*shape, size), dtype) if kicked else None,
         )
@@ -51,13 +55,15 @@ class Rows(NamedTuple):
     @classmethod
     def packed(cls, row: Trace) -> "Rows":
         reals = jnp.stack([row.logdensity, row.elapsed, row.info.acceptance])
+        reals = reals if row.extras is None else jnp.concatenate([reals, row.extras])
         counts = jnp.stack([getattr(row.info, name) for name in _COUNTS])
         return cls(row.points, reals, counts, row.gradients)
 
     def unpacked(self) -> Trace:
         counts = {name: self.counts[..., place] for place, name in enumerate(_COUNTS)}
         info = Info(**counts, acceptance=self.reals[..., 2])
-        return Trace(self.points, self.reals[..., 0], self.reals[..., 1], info, self.gradients)
+        logdensity, elapsed, extras = self.reals[..., 0], self.reals[..., 1], self.reals[..., 3:]
+        return Trace(self.points, logdensity, elapsed, info, self.gradients, extras)
 
 
 class Schedule(NamedTuple):
@@ -79,7 +85,7 @@ class Driver(Protocol):
     def run(self, plan: Any, schedule: Schedule, seeds: Any, states: T) -> tuple[T, Trace]:
         """Take the steps of a schedule."""
 
-    def repeat(self, count: int, body: Callable[[Any, T], T], carry: T) -> T:
+    def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
         """A loop, as `lax.fori_loop` from zero."""
 
     def add_steps(self, count: int) -> None:
@@ -89,13 +95,14 @@ class Driver(Protocol):
 def take_steps(
     capacity: int,
     vectorized: bool,
-    plan: Plan | Flights,
+    plan: Plan | Flights | Ladder,
     schedule: Schedule,
     seed: Array,
     state: Any,
 ) -> tuple[Any, Rows]:
     """Advance one chain. Of the `capacity` rows, those beyond the last step mean nothing."""
-    key, transition = as_key(seed), _adjusted if isinstance(plan, Flights) else _unadjusted
+    transitions: dict[type, Any] = {Plan: _unadjusted, Flights: _adjusted, Ladder: _tempered}
+    key, transition = as_key(seed), transitions[type(plan)]
 
     def step(index: Array, carry: tuple[Any, Rows]) -> tuple[Any, Rows]:
         own_key = step_key(key, schedule.first + index)
@@ -130,7 +137,16 @@ def _unadjusted(
 def _adjusted(
     rng_key: Array, plan: Any, schedule: Schedule, chain: Chain, vectorized: bool
 ) -> tuple[Chain, Trace]:
-    elapsed = chain.stretch * schedule.step_time
+    elapsed = chain.factor * chain.stretch * schedule.step_time
     chain, info = adjusted_step(rng_key, plan, chain, schedule.step_time, schedule.max_events)
     point, value = (jnp.where(chain.status == 0, part, jnp.nan) for part in chain[:2])
     return chain, Trace(point, value, elapsed, info, chain.gradient if plan.kicked else None)
+
+
+def _tempered(
+    rng_key: Array, plan: Any, schedule: Schedule, state: Any, vectorized: bool
+) -> tuple[Any, Trace]:
+    state, info, readings = tempered_step(rng_key, plan, state, schedule.max_events)
+    own = state.point, entry(state.values, plan.cold)[TARGET]
+    point, value = (jnp.where(state.status == 0, part, jnp.nan) for part in own)
+    return state, Trace(point, value, jnp.ones_like(value), info, None, readings)

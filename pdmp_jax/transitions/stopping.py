@@ -1,5 +1,6 @@
 """Flights that stop at walls and jumps: the event loop, run on a stand-in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,15 +35,32 @@ class Stopping(Plan):
     """A kind of flight: the plan of a process whose smooth part is N(0, I) in its frame.
 
     Attributes:
-        flat: Whether there is no smooth part at all, as for a uniform density.
+        flat: Whether N(0, I) is left out, as for a uniform density.
+        own: Whether the target's own quadratic takes its place.
         frequency: The frame's time in one unit of the flight's.
+        power: The factor on each finite jump, on a rung of tempering.
     """
 
     flat: bool = field(metadata={"static": True})
+    own: bool = field(metadata={"static": True})
     frequency: Any
+    power: Any = None
     is_the_target = False
 
+    def jumps(self, view: View) -> Callable[..., Array]:
+        measure = super().jumps(view)
+        if self.power is None:
+            return measure
+
+        def tempered(*crossing: Any) -> Array:
+            log_ratio = measure(*crossing)
+            return jnp.where(jnp.isinf(log_ratio), log_ratio, self.power * log_ratio)
+
+        return tempered
+
     def bounces(self, view: View) -> Bounces | None:
+        if self.own:
+            return super().bounces(view)
         return None if self.matched else Standard(view, self.sampler.dynamics)
 
     def fly(self, rng_key: PRNGKey, density: Density, launch: Launch, max_events: Any) -> Landing:
@@ -91,6 +109,8 @@ class Stopping(Plan):
         z, velocity, _ = path.particle
         # What the flow or the bounces keep is N(0, I), so its change takes the place of their ΔK.
         fall = 0 if self.flat else dot(z - view.anchor, z + view.anchor) / 2
+        if self.own:
+            fall = -dot(z - view.anchor, view.gradient((z + view.anchor) / 2, region))
         info = Info.none()._replace(**path.counts.as_info(), num_gradients=kicks)
         log_weight, broken = fall - kinetic - path.climbed, path.status != 0
         return Landing(
@@ -110,9 +130,14 @@ def _leg_length(dtype: Any) -> int:
     return 256 if dtype == jnp.float64 else 32
 
 
-@jax.jit(static_argnums=4)
+@jax.jit(static_argnums=(4, 5))
 def stopping(
-    target: Piecewise, sampler: Sampler, reference: Reference, frequency: Array, flat: bool
+    target: Piecewise,
+    sampler: Sampler,
+    reference: Reference,
+    frequency: Array,
+    flat: bool,
+    own: bool = False,
 ) -> Stopping:
     """The flights of a process on the surfaces of `target`, which are those to be kept."""
     frequency = jnp.ones_like(frequency) if flat else jnp.maximum(frequency, _SLOWEST)
@@ -123,11 +148,12 @@ def stopping(
         tables = tabulate(
             target,
             frame,
-            curved=True,
+            curved=not own,
             aligned=False,
             by_axis=sampler.dynamics.per_coordinate,
             by_plane=sampler.boundary is bouncy_limit,
         )
     sampler = replace(sampler, refresh_rate=sampler.refresh_rate / frequency)
     one, valid = jnp.ones_like(frequency), jnp.array(True)
-    return Stopping(curved or flat, target, sampler, frame, tables, one, valid, flat, frequency)
+    matched = curved or flat and not own
+    return Stopping(matched, target, sampler, frame, tables, one, valid, flat, own, frequency)

@@ -5,6 +5,7 @@ NumPy when it can, and a branch that is not taken is never compiled.
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +45,15 @@ def either(flag: Any, first: T, second: T) -> T:
 def pick(values: Any, index: Any) -> Any:
     """`values[index]`, for an index that may be traced."""
     return namespace(values, index).asarray(values)[index]
+
+
+def mapped(function: Callable[[Any], T], stacked: Any) -> T:
+    """`lax.map`, done at once if no leaf is traced."""
+    if is_traced(stacked):
+        return jax.lax.map(function, stacked)
+    count = len(jax.tree.leaves(stacked)[0])
+    rows = [function(jax.tree.map(itemgetter(index), stacked)) for index in range(count)]
+    return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *rows)
 
 
 def at_once(function: Callable[..., T], *args: Any) -> T:
