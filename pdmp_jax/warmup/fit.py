@@ -57,7 +57,8 @@ class Fit(NamedTuple):
         return xp.minimum(degrees, 10 + 3 * self.center.size).astype(self.center.dtype)
 
 
-def _whitened(basis: Any, offsets: Any) -> Any:
+def whitened(basis: Any, offsets: Any) -> Any:
+    """Offsets from a centre, in the units of a basis."""
     reference = Reference.of(None, basis)
     scaled = offsets / reference.scales
     return scaled if basis.ndim == 1 else scaled @ reference.inverse.T
@@ -83,7 +84,7 @@ def located(fit: Fit, window: Window, step: Any, reach: Any, broken: Any) -> Fit
     """
     xp, basis, size = namespace(fit, window, step, reach), fit.basis, fit.center.size
     offsets, center = window.centred(window.trace.points)
-    z, gradients = _whitened(basis, offsets), window.trace.gradients
+    z, gradients = whitened(basis, offsets), window.trace.gradients
     spread = window.deviation(z)
     spread = xp.where(spread > 0, spread, step)
     if gradients is None:
@@ -126,7 +127,7 @@ def _between(draws: Any, forces: Any, rows: Any, ridge: Any, reach: Any) -> Any:
 def refined(fit: Fit, window: Window, kicked: Any) -> Fit:
     """The fit with one more window of settled chains, by a step of EM for a Student-t law."""
     xp, size, degrees = namespace(fit, window, kicked), fit.center.size, fit.degrees_of_freedom
-    z = _whitened(fit.basis, window.trace.points - fit.center)
+    z = whitened(fit.basis, window.trace.points - fit.center)
     squares = xp.sum(z**2, axis=-1)
     # Weights keep a draw far out in a heavy tail from setting the scale. A fit that is still too
     # narrow must be able to grow, so they go by the distance relative to the window's own.

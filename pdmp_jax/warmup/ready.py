@@ -9,6 +9,7 @@ from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.xla.loops import light_jit
 
@@ -25,6 +26,9 @@ class Request(NamedTuple):
     num_warmup: int
     max_events: int
     check: bool
+    per_chain_start: bool = False
+    num_temperatures: int = 0
+    prior: Density | None = None
 
 
 class Ready(NamedTuple):

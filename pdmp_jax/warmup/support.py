@@ -40,6 +40,12 @@ def values_at(density: Density, points: Array) -> Array:
     return lax.map(density, points)
 
 
+def values_of(density: Density, points: Any) -> Any:
+    """`values_at` for points with any leading axes, as a NumPy array unless it is traced."""
+    flat = points.reshape(-1, points.shape[-1])
+    return at_hand(values_at(density, flat)).reshape(points.shape[:-1])
+
+
 def inside(driver: Driver, seeds: Array, target: Piecewise, points: Any) -> Any:
     """The starts, moved into the support if need be. Outside `jit`, no need means no compiling."""
     if driver.eager:

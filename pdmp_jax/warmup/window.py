@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdmp_jax.transitions.state import Info
 from pdmp_jax.transitions.steps import Trace
 from pdmp_jax.xla.eager import namespace
 
@@ -26,10 +27,19 @@ class Window(NamedTuple):
             )
 
         first = xp.argmax(alive)
-        points, logdensity, elapsed, info, gradients = trace
-        parts = kept(points), kept(logdensity), kept(elapsed), info._make(map(kept, info))
+        points, logdensity, elapsed, info, gradients, _ = trace
+        parts = kept(points), kept(logdensity), kept(elapsed), Info._make(map(kept, info))
         weights = alive[:, None] * xp.ones_like(parts[1])
         return cls(Trace(*parts, kept(gradients)), weights / xp.sum(weights))
+
+    @classmethod
+    def of_chains(cls, points: Any, logdensity: Any, gradients: Any) -> "Window":
+        """Draws that are all to be used, and of which nothing else is known."""
+        weights = namespace(logdensity).ones_like(logdensity) / logdensity.size
+        return cls(
+            Trace(points, logdensity, None, Info._make([None] * len(Info._fields)), gradients),
+            weights,
+        )
 
     @property
     def size(self) -> Any:
