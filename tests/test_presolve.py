@@ -196,14 +196,15 @@ def test_a_pickled_body_takes_another_density_with_no_presolve(monkeypatch):
     assert system_of(**constraints).violations(x.reshape(-1, 52)).max() < 1e-6
 
 
+@pytest.mark.long
 def test_a_large_body_is_rounded_under_its_density():
     def measured(x):
         return -(((x[0] - x[1]) / 1e-3) ** 2) / 2 - 1e3 * x[2]
 
     box = pdmp.polytope(measured, bounds=[(0, 1)] * 300)
-    chart = pdmp.warm_up(KEY, box, None, num_warmup=0)[1].target.chart
-    assert np.linalg.norm(chart.embedding[0] - chart.embedding[1]) == pytest.approx(1e-3, rel=0.2)
-    assert chart.origin[2] == pytest.approx(1e-3, rel=0.5)
+    x = pdmp.sample(KEY, box, None).draws
+    assert_moments(x[..., 0] - x[..., 1], 0, 1e-3)
+    assert_moments(x[..., 2:5], [1e-3, 0.5, 0.5], [1e-3, 12**-0.5, 12**-0.5])
 
 
 @pytest.mark.long

@@ -89,7 +89,7 @@ def _whitening(rows: np.ndarray, weights: Any, stiffness: np.ndarray) -> np.ndar
     return _inverse(scipy.linalg.cholesky(gram, check_finite=False))
 
 
-def _inverse(triangle: np.ndarray) -> np.ndarray:
+def _inverse(triangle: Any) -> np.ndarray:
     diagonal = np.abs(np.diag(triangle))
     if not diagonal.min() > 1e-13 * diagonal.max():
         raise np.linalg.LinAlgError

@@ -27,7 +27,8 @@ class Solver:
     def __init__(self, system: System) -> None:
         import highspy  # which only constraints that need a linear program pay for
 
-        self._system, self._highs, self._status = system, highspy.Highs(), highspy.HighsModelStatus
+        self._highs: Any = highspy.Highs()
+        self._system, self._status = system, highspy.HighsModelStatus
         size, rows = system.size, system.matrix[system.size :]
         self._set(output_flag=False, small_matrix_value=1e-12, infinite_bound=1e100)
         self._set(simplex_iteration_limit=10_000 + 50 * len(system.low), ipm_iteration_limit=500)

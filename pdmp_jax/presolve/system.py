@@ -1,6 +1,7 @@
 """Linear constraints in one form: low ≤ Qx ≤ high."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class System(NamedTuple):
         low = np.where((low <= -INFINITE) & (low < high), -np.inf, low)
         high = np.where((high >= INFINITE) & (low < high), np.inf, high)
         kept = ~idle & (np.isfinite(low) | np.isfinite(high)) | (np.arange(len(low)) < size)
-        return cls(matrix[kept], low[kept], high[kept], [names[i] for i in np.flatnonzero(kept)])
+        return cls(matrix[kept], low[kept], high[kept], list(compress(names, kept)))
 
     @property
     def size(self) -> int:
@@ -62,7 +63,7 @@ class System(NamedTuple):
 
     def named(self, chosen: np.ndarray) -> str:
         """The quantities that a mask picks."""
-        return listed(self.names[index] for index in np.flatnonzero(chosen))
+        return listed(compress(self.names, chosen))
 
     def violations(self, points: np.ndarray) -> np.ndarray:
         """For each point and quantity, the distance beyond its bounds; negative within them."""

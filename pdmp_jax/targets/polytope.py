@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
@@ -29,7 +29,11 @@ LARGEST_DENSE = 256
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Embedding(Chart):
-    """x = origin + embedding y, for y with normals y ≤ offsets."""
+    """x = origin + embedding y, for y with normals y ≤ offsets.
+
+    Attributes:
+        is_round: Whether the density of y has about unit scale in every direction.
+    """
 
     origin: Any
     embedding: Any
@@ -37,6 +41,7 @@ class Embedding(Chart):
     normals: Any
     offsets: Any
     volume: Any
+    is_round: bool = field(default=False, metadata={"static": True})
 
     def log_volume(self) -> Any:
         return self.volume
@@ -62,15 +67,15 @@ class _Prepared:
         self.system, self.body, self.log_volume = system, body, body.log_volume()
         self.coarseness, self.finest = coarseness(system, body)
 
-    def traced(self, function: Callable[[Any], Any], layout: Layout) -> Piecewise:
+    def traced(self, function: Callable[[Any], Any], layout: Layout, is_round: bool) -> Piecewise:
         if layout.dtype != np.float64 and self.coarseness * jnp.finfo(layout.dtype).eps > 1:
             raise ValueError(
                 f"{layout.dtype} is too coarse for this polytope: its rounding hides the range of "
                 f"{self.finest}. Add jax.config.update('jax_enable_x64', True) at the start of the "
                 "program, and give any start in float64."
             )
-        parts = (np.asarray(part, layout.dtype) for part in (*self.body[:5], self.log_volume))
-        return trace_plain(function, layout, Embedding(*parts), self.body.dimension)
+        parts: Any = [np.asarray(part, layout.dtype) for part in (*self.body[:5], self.log_volume)]
+        return trace_plain(function, layout, Embedding(*parts + [is_round]), self.body.dimension)
 
 
 @jax.tree_util.register_static
@@ -147,13 +152,14 @@ class Polytope:
                 f"{layout.size}."
             )
         plain, function = self._prepared(layout.size), self._logdensity_fn
-        target = plain.traced(_flat if function is None else function, layout)
+        target = plain.traced(_flat if function is None else function, layout, function is None)
         if function is None or target.dimension <= LARGEST_DENSE or is_traced(target):
             return target
         if (edition := edition_of(target)) not in self._leaned:
             body = at_once(lambda: leaned(plain.body, target.density, layout.dtype))
             self._leaned = {edition: _Prepared(plain.system, body)}
-        return self._leaned[edition].traced(function, layout)
+        found = self._leaned[edition]
+        return found.traced(function, layout, found.body is not plain.body)
 
     def __repr__(self) -> str:
         if self._constraints.size is None:

@@ -45,7 +45,8 @@ def survey(target: Piecewise) -> Survey:
         return Survey(False, False, None)
     known = not is_traced(target.consts)
     consts = [_stand_in(const) if is_traced(const) else const for const in target.consts]
-    target = replace(target, consts=consts, density=None, chart=Chart(), lipschitz=None)
+    unread: dict[str, Any] = {"density": None, "lipschitz": None}  # which may be traced
+    target = replace(target, consts=consts, chart=Chart(), **unread)
     with jax.core.eval_context():
         separable, aligned = map(bool, _sparsity(target))
         if not (known and target.quadratic and target.program.shared_gradient):
@@ -68,7 +69,8 @@ def _polished(
         return mean, basis
     for _ in range(4):
         place = mean.astype(target.dtype), basis.astype(target.dtype)
-        found = _as_gaussian(*derivatives(target, *place, basis.ndim == 2), target.dtype)
+        gradient, hessian = derivatives(target, *place, basis.ndim == 2)
+        found = _as_gaussian(gradient, hessian, target.dtype)
         if found is None:
             return None
         shift, root = found

@@ -164,7 +164,7 @@ def edition_of(target: Piecewise) -> int:
     for leaf in jax.tree.leaves(target):
         if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
             leaf = at_once(jax.random.key_data, leaf)
-        total = zlib.crc32(np.ascontiguousarray(leaf), total)
+        total = zlib.crc32(np.ascontiguousarray(leaf).data, total)
     return total
 
 

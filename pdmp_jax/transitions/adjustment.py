@@ -59,7 +59,8 @@ class Chain(NamedTuple):
 
     Attributes:
         square_speed: ‖v‖² at the end of the last flight, or zero if there was none.
-        stretch: The chain's own factor on the length of its flights, which is one after warm-up.
+        factor: The chain's own, on the length of its flights: one, unless chains are apart.
+        stretch: Another such factor, which is one after warm-up.
         gain: How fast `stretch` follows the acceptance; zero after warm-up.
         undefined_at: The last proposal at which the log density was NaN, or else NaN.
     """
@@ -69,19 +70,19 @@ class Chain(NamedTuple):
     gradient: Array
     square_speed: Array
     status: Array
+    factor: Array
     stretch: Array
     gain: Array
     undefined_at: Array
 
     @classmethod
-    def at(cls, point: Any, status: Any, gain: Any = 0) -> "Chain":
+    def at(cls, point: Any, status: Any, gain: Any = 0, factor: Any = 1) -> "Chain":
         """One chain or many, of which nothing is known but the place."""
-        xp = namespace(point, status, gain)
+        xp = namespace(point, status, gain, factor)
         one, unknown = xp.ones_like(point[..., 0]), xp.full_like(point, np.nan)
-        gain = (gain * one).astype(point.dtype)
-        return cls(
-            point, unknown[..., 0], xp.zeros_like(point), 0 * one, status, one, gain, unknown
-        )
+        gain, factor = ((part * one).astype(point.dtype) for part in (gain, factor))
+        known = point, unknown[..., 0], xp.zeros_like(point), 0 * one
+        return cls(*known, status, factor, one, gain, unknown)
 
 
 def most_events(dimension: int) -> int:
@@ -127,7 +128,7 @@ def _flights(
 ) -> tuple[Chain, Info]:
     count, dtype = count_flights(jnp.asarray(step_time), plan.flight_time), chain.point.dtype
     size = chain.point.size
-    mean_time = chain.stretch * step_time / count
+    mean_time = chain.factor * chain.stretch * step_time / count
     # Lengths vary, so that no flight keeps time with an orbit.
     spread = jnp.where(plan.num_kicks > 0, 0.8, 0.4).astype(dtype)
 

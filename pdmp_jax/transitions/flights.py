@@ -25,7 +25,7 @@ def can_kick(target: Piecewise, sampler: Adjusted) -> bool:
     # A tuned sampler without kicks may still need them in the first windows of a new warm-up.
     given = sampler.num_kicks is not None and sampler.frequency is None
     never = given and not is_traced(sampler.num_kicks) and not sampler.num_kicks
-    if never or sampler.law != gaussian or is_flat(target):
+    if never or sampler.law != gaussian or is_billiard(target):
         return False
     return target.density.original.derivative is not None
 
@@ -33,6 +33,16 @@ def can_kick(target: Piecewise, sampler: Adjusted) -> bool:
 def is_flat(target: Piecewise) -> bool:
     """Whether the density is proved constant between its surfaces."""
     return target.program.degree == 0
+
+
+def is_billiard(target: Piecewise) -> bool:
+    """Whether flights are straight and need no kicks.
+
+    On a large polytope a Gaussian or a tilt presses hard on the walls, so kicks would have to be
+    many. Bounces off its gradient are exact, and few.
+    """
+    quadratic = target.quadratic and target.program.shared_gradient
+    return is_flat(target) or quadratic and getattr(target.chart, "is_round", False)
 
 
 def distinct_stops(target: Piecewise) -> list[Stops]:
@@ -99,10 +109,12 @@ def make_flights(
             return nonstop()
         process = replace(sampler.process, refresh_rate=real(sampler.refresh_rate))
         process = replace(process, basis=None, center=None)
-        if is_flat(target) and not sampler.named:
+        billiard = is_billiard(target) and not sampler.named
+        if billiard:
             process = replace(process, dynamics=bouncy_particle().dynamics)
-        flat = is_flat(target) and not process.dynamics.flow.curved
-        return at_once(stopping, kept(target, stops), process, reference, frequency, flat)
+        flat = billiard or is_flat(target) and not process.dynamics.flow.curved
+        own = billiard and not is_flat(target)
+        return at_once(stopping, kept(target, stops), process, reference, frequency, flat, own)
 
     codes = among if is_traced(sampler.stops) else [int(sampler.stops)]
     options = sorted({same[code] for code in codes})
@@ -116,5 +128,5 @@ def make_flights(
     if is_traced(target.chart):  # a concrete one was checked when it was made
         valid &= target.chart.valid()
     kinds = tuple(map(kind, options))
-    settings = chosen, num_kicks * kicked, flight_time, *map(real, steering)
+    settings = chosen, num_kicks * kicked, flight_time, real(steering[0]), real(steering[1])
     return Flights(kicked, target.density, outline.bounds, kinds, *settings, valid)

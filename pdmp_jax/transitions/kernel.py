@@ -12,10 +12,12 @@ from pdmp_jax.arguments import require_key
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.transitions.adjustment import Chain, Flights, adjusted_step
 from pdmp_jax.transitions.engine import advance
+from pdmp_jax.transitions.ladder import Ladder
 from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State, fresh_state, launched, placed, verified
+from pdmp_jax.transitions.tempering import TARGET, tempered_step
 from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.xla.loops import fast_key, step_key, when, without_gradient
+from pdmp_jax.xla.loops import entry, fast_key, step_key, when, without_gradient
 
 
 class _Known(NamedTuple):
@@ -37,19 +39,21 @@ class MarkovKernel:
     """
 
     target: Piecewise
-    plan: Plan | Flights
+    plan: Plan | Flights | Ladder
     step_time: Any
     max_events: Any
     edition: Any
 
     def init(self, position: Any, rng_key: PRNGKey | None = None) -> State:
         """The state of one chain at a position."""
-        law = None if isinstance(self.plan, Flights) else self.plan.sampler.law
+        law = self.plan.sampler.law if isinstance(self.plan, Plan) else None
         return initial_state(self.target, without_gradient(position), rng_key, law)
 
     def step(self, rng_key: PRNGKey, state: State) -> tuple[State, Info]:
         """The next draw of one chain, and what happened on the way."""
         require_key(rng_key)
+        if isinstance(self.plan, Ladder):
+            return _tempered(self, rng_key, without_gradient(state))
         if isinstance(self.plan, Flights):
             return _adjusted(self, rng_key, without_gradient(state))
         if [side.shape for side in state.region] != [site.shape for site in self.target.sites]:
@@ -104,7 +108,7 @@ def _adjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[Sta
     (state, replaced), known = _as_placed(target, state), state.known
     point = jnp.where(state.fresh, target.chart.lifted(step_key(key, 1), state.point), state.point)
     current = (known.edition == kernel.edition) & (kernel.edition != 0) & ~replaced & ~state.fresh
-    chain = Chain.at(point, state.status)._replace(
+    chain = Chain.at(point, state.status, factor=state.caution)._replace(
         logdensity=jnp.where(current, state.logdensity, jnp.nan),
         gradient=known.gradient,
         square_speed=known.square_speed,
@@ -119,3 +123,19 @@ def _adjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[Sta
         known=_Known(jnp.asarray(kernel.edition, jnp.uint32), chain.gradient, chain.square_speed),
     )
     return placed(target, state), info
+
+
+@jax.jit
+def _tempered(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[State, Info]:
+    plan, replicas = kernel.plan, state.known
+    assert isinstance(plan, Ladder)
+    values = jnp.where(kernel.edition != 0, replicas.values, jnp.nan)
+    replicas = replicas._replace(values=values, status=state.status)
+    replicas, info, _ = tempered_step(fast_key(rng_key), plan, replicas, kernel.max_events)
+    state = state._replace(
+        point=replicas.point,
+        logdensity=entry(replicas.values, plan.cold)[TARGET],
+        status=replicas.status,
+        known=replicas,
+    )
+    return placed(kernel.target, state), info

@@ -82,7 +82,7 @@ class Info(NamedTuple):
         return cls._make([jnp.int32(0)] * len(cls._fields))
 
 
-def failing(status: Array, *causes: tuple[Any, Status]) -> Array:
+def failing(status: Array, *causes: tuple[Any, Any]) -> Array:
     """The status after some checks. The first failure stands."""
     for failed, code in causes:
         status = jnp.where((status == 0) & failed, jnp.int32(code), status)

@@ -9,6 +9,7 @@ import numpy as np
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.transitions.adjustment import Chain, most_events
 from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
@@ -23,7 +24,7 @@ from pdmp_jax.warmup.support import inside, lifted, without_volume
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
 
 SETTINGS = ("flight_time", "num_kicks", "degrees_of_freedom", "stops", "frequency", "warped")
-_WINDOWS, _USUAL_WINDOW = 25, 25
+_WINDOWS, _USUAL_WINDOW = 27, 25
 _MIGRATION = 500  # steps that choose the flights for a state which has none
 
 
@@ -37,23 +38,30 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         points = inside(driver, keys.inside, target, points)
     points = at_hand(lifted(keys.launch, target, points))
     status = (without_volume(target, points) * Status.OUTSIDE_SUPPORT).astype(np.int32)
-    num_moved = np.int32(0)
+    num_moved, factors = np.int32(0), np.ones(len(points), target.dtype)
 
     def warmed(sampler: Adjusted, steps: int) -> tuple[Any, ...]:
         basis = sampler.basis if saved is None else saved["basis"]
         first = Fit.first(points[0], basis)
-        return _warmed(driver, keys, target, outline, sampler, kicked, points, status, first, steps)
+        windows = int(np.clip(steps // _USUAL_WINDOW, 1, _WINDOWS))
+        scatters = saved is None and not request.per_chain_start
+        length = steps // windows
+        course = Course(driver, keys, target, outline, sampler, kicked, windows, length, scatters)
+        return _warmed(course, points, status, first)
 
     if num_warmup:
-        sampler, tuned_time, points, status, num_moved = warmed(sampler, num_warmup)
+        sampler, tuned_time, points, status, factors, num_moved = warmed(sampler, num_warmup)
     elif saved is None:
         sampler = untuned(target, sampler, step_time)
         tuned_time = 2 * sampler.flight_time
     else:
-        sampler = sampler.filled(basis=saved["basis"], center=saved["center"])
+        # A polytope's free coordinates are those of the release that made the state.
+        if all(name in saved for name in SETTINGS) or not isinstance(target.chart, Embedding):
+            sampler = sampler.filled(basis=saved["basis"], center=saved["center"])
         tuned_time = saved["stride"] * saved["unit"]
         if all(name in saved for name in SETTINGS):
             sampler = sampler.filled(refresh_rate=0, **{name: saved[name] for name in SETTINGS})
+            factors = saved["caution"]
         else:  # copies of the chains find the flights, and the chains go on from where they were
             driver.add_steps(_MIGRATION)
             sampler = warmed(sampler, _MIGRATION)[0]
@@ -65,57 +73,67 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         2 * sampler.unit_time(target.dimension) if request.cell_time is None else request.cell_time
     )
     plan = make_flights(target, outline, sampler, kicked=kicked)
-    one = np.ones((), dtype)
+    tuning = kept_of(target, sampler, step_time, points, factors, num_moved)
+    max_events = min(request.max_events, most_events(target.dimension))
+    cell_time = namespace(cell_time).asarray(cell_time, dtype)
+    chains = Chain.at(points, status, factor=factors)
+    return Ready(plan, chains, sampler, step_time, cell_time, max_events, tuning)
+
+
+def kept_of(
+    target: Piecewise, sampler: Adjusted, step_time: Any, points: Any, factors: Any, num_moved: Any
+) -> dict[str, Any]:
+    """What a saved state keeps of the tuning."""
+    one, unit = np.ones((), target.dtype), sampler.unit_time(target.dimension)
     tuning = {
         "basis": sampler.basis,
         "center": sampler.center,
-        "unit": one * sampler.unit_time(target.dimension),
-        "stride": step_time / sampler.unit_time(target.dimension),
+        "unit": one * unit,
+        "stride": one * step_time / unit,
         "churn": one,
-        "caution": np.ones(len(points), dtype),
-        "num_moved": num_moved,
+        "caution": factors,
+        "num_moved": namespace(num_moved).asarray(num_moved, np.int32),
         **{name: getattr(sampler, name) for name in SETTINGS},
     }
-    if dtype != np.float64:
+    if target.dtype != np.float64:
         with np.errstate(all="ignore"):
-            scales = Fit.first(points[0], sampler.basis).scales
-            tuning["noise"] = noise(target.density, points, scales)
-    max_events = min(request.max_events, most_events(target.dimension))
-    cell_time = namespace(cell_time).asarray(cell_time, dtype)
-    return Ready(plan, Chain.at(points, status), sampler, step_time, cell_time, max_events, tuning)
+            tuning["noise"] = noise(target.density, points, _scales(sampler))
+    return tuning
 
 
-def _warmed(
-    driver: Driver,
-    keys: Keys,
-    target: Piecewise,
-    outline: Outline,
-    sampler: Adjusted,
-    kicked: bool,
-    starts: Any,
-    status: Any,
-    first: Fit,
-    num_warmup: int,
-) -> tuple[Adjusted, Any, Any, Any, Any]:
-    windows = int(np.clip(num_warmup // _USUAL_WINDOW, 1, _WINDOWS))
-    course = Course(
-        driver, keys.steps, target, outline, sampler, kicked, windows, num_warmup // windows
-    )
+def _scales(sampler: Adjusted) -> Any:
+    return Fit.first(sampler.center, sampler.basis).scales
+
+
+def _warmed(course: Course, starts: Any, status: Any, first: Fit) -> tuple[Any, ...]:
     # Outside `jit` the products are NumPy's, and a setting would only make blocks compile anew.
-    precise = nullcontext() if driver.eager else jax.default_matmul_precision("highest")
+    precise = nullcontext() if course.driver.eager else jax.default_matmul_precision("highest")
     with np.errstate(all="ignore"), precise:
         progress = run_windows(course, course.start(starts, status, first))
         sampler, step_time = outcome(course, progress)
-    xp, points, scales = namespace(progress), progress.points, progress.fit.scales
+        places = starts, progress.points, progress.status, progress.fit.scales
+        status = guarded(course.target, course.outline, sampler, *places)
+    return sampler, step_time, progress.points, status, progress.factors, progress.num_moved
 
+
+def guarded(
+    target: Piecewise,
+    outline: Outline,
+    sampler: Adjusted,
+    starts: Any,
+    points: Any,
+    status: Any,
+    scales: Any = None,
+) -> Any:
+    """The status of warmed-up chains, after a look for a way to infinity and for false walls."""
+    scales = _scales(sampler) if scales is None else scales
+    xp = namespace(points, status, scales)
     # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
-    nowhere = np.zeros(len(points), bool)
     runaway = only_if(
         xp.max(scales) > 1e3,
         lambda: at_hand(escapes(target, points, points - starts, scales)) >= 0,
-        nowhere,
+        np.zeros(len(points), bool),
     )
-    status = xp.where((progress.status == 0) & runaway, Status.RUNAWAY, progress.status)
+    status = xp.where((status == 0) & runaway, Status.RUNAWAY, status)
     leaky = leaks(target, outline.bounds, sampler, points, scales)
-    status = xp.where((status == 0) & leaky, Status.FALSE_WALL, status).astype(np.int32)
-    return sampler, step_time, points, status, progress.num_moved
+    return xp.where((status == 0) & leaky, Status.FALSE_WALL, status).astype(np.int32)

@@ -9,10 +9,8 @@ from pdmp_jax.events.tables import count_tabled, fits
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
-from pdmp_jax.targets.spike_and_slab import SoftThreshold
-from pdmp_jax.targets.stand_in import count_kept
-from pdmp_jax.tracing.sites import CELLS
-from pdmp_jax.transitions.flights import distinct_stops, is_flat
+from pdmp_jax.targets.stand_in import count_kept, has_few_jumps
+from pdmp_jax.transitions.flights import distinct_stops, is_billiard, is_flat
 from pdmp_jax.warmup.gaussian import is_gaussian
 from pdmp_jax.xla.loops import is_traced
 
@@ -33,14 +31,6 @@ class Arm(NamedTuple):
     own: Any = False
 
 
-def has_few_jumps(target: Piecewise) -> bool:
-    """Whether there are jumps, and so few that each may be large and hide much of the mass."""
-    count = count_kept(target, Stops.JUMPS) - count_kept(target, Stops.WALLS)
-    endless = any(site.kind in CELLS for site in target.sites)
-    kinks = isinstance(target.chart, SoftThreshold)
-    return 0 < count <= 64 + 4 * target.dimension and not endless and not kinks
-
-
 def is_own_stand_in(target: Piecewise) -> bool:
     """Whether flights that stop at every jump are never rejected."""
     whole = count_kept(target, Stops.JUMPS) == target.num_surfaces
@@ -50,7 +40,8 @@ def is_own_stand_in(target: Piecewise) -> bool:
 def arms_for(target: Piecewise, sampler: Adjusted, kicked: bool) -> Arm:
     """The arms that fit the target and what the user has set, the likeliest to win first."""
     same, gaussian = distinct_stops(target), is_gaussian(target) and sampler.basis is None
-    flat, arms = is_flat(target), []
+    flat, arms = is_flat(target) if sampler.named else is_billiard(target), []
+    gaussian &= not flat
     if not sampler.named:
         if target.dimension <= LARGEST_DENSE or not kicked:
             arms.append(Arm(Stops.NONE, False, False, True))

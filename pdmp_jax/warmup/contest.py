@@ -19,7 +19,6 @@ _FEW_KICKS, _MOST_KICKS = 8, 1024
 # From one draw to the next, the slowest autocorrelation should decay by this much. While it is
 # only being measured, less will do.
 _DECAY, _TRIAL_DECAY = 1.5, 0.8
-_POOR = 0.25  # the decay in one flight
 
 
 class Pace(NamedTuple):
@@ -142,11 +141,6 @@ def pace_of(
     own_cost = xp.where(related, cost * growth, price.of(num_kicks, 0))
     leads = started & (entrant == leader)
     count = xp.where(leads, xp.ceil(aim / decay - 0.25), xp.round(budget / own_cost))
-    # A poor fit has places where a chain stays far longer than usual, so it gets more flights
-    # while they are cheap.
-    least = xp.where(
-        leads & (decay < _POOR), xp.clip(3 * count * own_cost, least, 10 * least), least
-    )
     count = xp.minimum(xp.maximum(count, xp.floor(least / own_cost)), xp.floor(most / own_cost))
     blind = arm.looped & ~related  # its events, and so its cost, are unknown
     return Pace(num_kicks, flight_time, xp.where(blind, 1, xp.maximum(count, 1)))

@@ -7,17 +7,19 @@ import numpy as np
 
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
-from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, is_jump
+from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, has_few_jumps, is_jump
 from pdmp_jax.transitions.adjustment import Chain
 from pdmp_jax.transitions.flights import distinct_stops, make_flights
 from pdmp_jax.transitions.steps import Driver, Schedule
 from pdmp_jax.transitions.warp import Warp
-from pdmp_jax.warmup.arms import Arm, arms_for, has_few_jumps, prices, product_cost
+from pdmp_jax.warmup.arms import Arm, arms_for, is_own_stand_in, prices, product_cost
 from pdmp_jax.warmup.contest import Pace, Standings
 from pdmp_jax.warmup.fit import Fit
 from pdmp_jax.warmup.gaussian import shape_of_basis
 from pdmp_jax.warmup.poles import in_warp
+from pdmp_jax.warmup.ready import Keys
 from pdmp_jax.warmup.tuning import event_budget
 from pdmp_jax.warmup.window import Window
 from pdmp_jax.xla.eager import namespace, only_if
@@ -43,6 +45,8 @@ class Progress(NamedTuple):
         gaussian: The target's own mean and basis, once `has_gaussian`.
         warped: For each coordinate, whether the fit is of the log of its distance to a bound.
         num_moved: How often a chain was taken out of a negligible mode.
+        factors: For each chain, its own factor on the flight time, if the chains are apart.
+        excursions: How many windows have gone on looking for other modes.
     """
 
     points: Any
@@ -57,6 +61,8 @@ class Progress(NamedTuple):
     has_gaussian: Any
     warped: Any
     num_moved: Any
+    factors: Any
+    excursions: Any
 
 
 @dataclass
@@ -64,13 +70,14 @@ class Course:
     """All that is fixed during a warm-up."""
 
     driver: Driver
-    seeds: Any
+    keys: Keys
     target: Piecewise
     outline: Outline
     sampler: Adjusted
     kicked: bool
     num_windows: int
     length: int
+    scatters: bool  # whether all chains came from one start, so that other modes may be unseen
 
     def __post_init__(self) -> None:
         target, size = self.target, self.target.dimension
@@ -84,8 +91,9 @@ class Course:
         self.toll = max(1.15, 1 + 2 * product_cost(size) / unit)
         self.few_jumps, self.first_step = has_few_jumps(target), 0.6 * size**-0.25
         # Large jumps and atoms make corners that no reference fits, and that warm-up seldom sees.
-        rough = self.few_jumps or isinstance(target.chart, SoftThreshold)
-        self.budgets = _CHEAPEST * (10 if rough else 1), max(_DEAREST, _MOST_EVALUATIONS * unit)
+        care = 10 if self.few_jumps and not is_own_stand_in(target) else 1
+        care = 50 if isinstance(target.chart, SoftThreshold) else care
+        self.budgets = _CHEAPEST * care, max(_DEAREST, _MOST_EVALUATIONS * unit)
         given = self.sampler.named or any(
             part is not None
             for part in (self.sampler.basis, self.sampler.center, self.sampler.stops)
@@ -95,8 +103,14 @@ class Course:
             and self.kicked
             and (not given or self.sampler.warped is not None and not self.sampler.named)
         )
+        # Scales fitted to a few draws would only spoil what the presolve has found.
+        self.refits = not (size > LARGEST_DENSE and getattr(target.chart, "is_round", False))
         self.has_jumps = any(map(is_jump, target.sites))
         self.last_locating = max(self.num_windows * 3 // 5, min(self.num_windows, 4))
+        # Code that tracing cannot read, such as a solver, may not bear a point far from the bulk.
+        concave = is_own_stand_in(target) and not self.has_jumps
+        self.scatters &= size <= 50 and not concave and target.program.refusal is None
+        self.scatters &= self.num_windows >= 20 and len(self.keys.steps) > 1
         # In a few dimensions, rejection deals with the walls that lines cannot fold at.
         folded = 0 if self.bounds is None else self.bounds.num_walls
         self.oblique = (count_kept(target, Stops.WALLS) > folded) & np.bool_(size > 3)
@@ -111,17 +125,21 @@ class Course:
             np.zeros(size, dtype),
             np.eye(size, dtype=dtype) if len(shape) == 2 else np.ones(size, dtype),
         )
-        numbers = np.array([self.first_step, np.nan, 0], dtype)
+        step, level, hit_rate = np.array([self.first_step, np.nan, 0], dtype)
         return Progress(
             points,
             status,
             first_fit,
             standings,
             np.True_,
-            *numbers,
+            step,
+            level,
+            hit_rate,
             gaussian,
             no,
             np.zeros(size, bool),
+            np.int32(0),
+            np.ones(len(points), dtype),
             np.int32(0),
         )
 
@@ -155,15 +173,15 @@ class Course:
 
     def seen(self, window: Window, before: Any, after: Any) -> Window:
         """A window that was flown with some coordinates warped, in those that are warped now."""
-        if not self.may_warp:
+        if not self.may_warp or self.bounds is None:
             return window
-        whole, added = (Warp.of(self.bounds, mask) for mask in (after, after & ~before))
+        whole, added = Warp.of(self.bounds, after), Warp.of(self.bounds, after & ~before)
         return only_if(after.any(), lambda: in_warp(window, whole, added), window)
 
     def flown(
         self, index: Any, progress: Progress, sampler: Adjusted, count: Any, gain: Any, longest: Any
-    ) -> tuple[Progress, Window, Any]:
-        """Run one window. Also gives the factor that each chain has put on its flight time."""
+    ) -> tuple[Progress, Any, Any]:
+        """Run one window. Gives its draws, if they are of use, and each chain's `stretch`."""
         among = {*map(Stops, self.arms.stops)} | {distinct_stops(self.target)[Stops.WALLS]}
         among |= set() if sampler.named else {Stops.NONE}
         among = set(Stops) if is_traced(self.sampler.stops) else among
@@ -183,8 +201,8 @@ class Course:
             gain > 1, 10, 1
         ).astype(np.int32)
         schedule = Schedule(first, self.length, step_time, budget, np.True_)
-        chains = Chain.at(progress.points, progress.status, gain)
-        chains, trace = self.driver.run(plan, schedule, self.seeds, chains)
+        chains = Chain.at(progress.points, progress.status, gain, progress.factors)
+        chains, trace = self.driver.run(plan, schedule, self.keys.steps, chains)
         progress = progress._replace(points=chains.point, status=chains.status)
         usable = not self.driver.interrupted and self.length >= _SHORTEST_WINDOW
         return progress, Window.of(trace) if usable else None, chains.stretch

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.stand_in import count_kept
-from pdmp_jax.warmup import contest, fit
+from pdmp_jax.warmup import apart, contest, fit
 from pdmp_jax.warmup.arms import Arm, Prices
 from pdmp_jax.warmup.contest import Pace
 from pdmp_jax.warmup.course import Course, Progress
@@ -105,6 +105,7 @@ def contested(
     refits: Any,
 ) -> Progress:
     xp, info = namespace(progress, entrant, window), window.trace.info
+    window, factors = apart.allowed_for(course.target.density, progress, window, stretch, np.True_)
     window = course.seen(window, progress.warped, progress.warped)
     price = _price(course, entrant, sampler.basis)
     events = window.mean(info.num_hits + info.num_bounces)
@@ -118,8 +119,12 @@ def contested(
     handicap *= xp.where((hits * window.size >= 20) & (crossings < 0.02 * hits), 100, 1)
     standings = contest.scored(progress.standings, entrant, pace, window, cost, handicap)
     kicked = sampler.num_kicks > 0
-    new = only_if(refits, lambda: fit.refined(progress.fit, window, kicked), progress.fit)
-    return progress._replace(standings=standings, fit=new)
+    new = only_if(
+        refits & course.refits, lambda: fit.refined(progress.fit, window, kicked), progress.fit
+    )
+    # Without kicks, a chain's acceptance is mostly a matter of its distance from the reference.
+    factors = xp.where(kicked & (sampler.frequency == 0), factors, progress.factors)
+    return progress._replace(standings=standings, fit=new, factors=factors)
 
 
 def either_reference(flag: Any, first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, count_kept, kept
-from pdmp_jax.warmup.support import values_at
+from pdmp_jax.warmup.support import values_of
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
 from pdmp_jax.xla.loops import indices, is_traced, light_jit
 
@@ -25,9 +25,9 @@ def noise(density: Density, points: Any, scales: Any) -> Any:
     step = 3 * np.finfo(points.dtype).eps * (xp.abs(points) + 10 * scales)
     probes = (points + numbers * step).astype(points.dtype)
     if is_traced(density, probes):
-        values = values_at(density, probes.reshape(-1, points.shape[1])).reshape(len(probes), -1)
+        values = values_of(density, probes)
     else:  # in a shape that is compiled already
-        values = xp.stack([at_hand(values_at(density, row)) for row in probes])
+        values = xp.stack([values_of(density, row) for row in probes])
     xp = namespace(values)
     bends = xp.nan_to_num(xp.abs(xp.diff(values, 2, axis=0)), posinf=0)
     return (xp.quantile(bends, 0.75) / 2.8).astype(points.dtype)
@@ -37,7 +37,7 @@ def leaks(
     target: Piecewise, bounds: Bounds | None, sampler: Adjusted, points: Any, scales: Any
 ) -> Any:
     """For each chain, whether the user's density is finite just beyond a wall that flights keep."""
-    found = np.zeros(len(points), bool)
+    found: Any = np.zeros(len(points), bool)
     if not count_kept(target, Stops.WALLS):
         return found
     stops = (sampler.stops != Stops.NONE) | sampler.named
@@ -51,7 +51,7 @@ def leaks(
 
 
 def _past_bounds(density: Density, bounds: Bounds, points: Any, scales: Any) -> Any:
-    xp, (chains, size) = namespace(bounds, points, scales), points.shape
+    xp, size = namespace(bounds, points, scales), points.shape[1]
     ends = xp.concatenate([bounds.lower, bounds.upper])
     beyond = ends + np.repeat([-1, 1], size) * xp.maximum(
         _BEYOND * xp.tile(scales, 2), 1e-5 * abs(ends)
@@ -64,7 +64,7 @@ def _past_bounds(density: Density, bounds: Bounds, points: Any, scales: Any) -> 
     )
     real = xp.isfinite(ends[nearest])
     probes = xp.where(real[..., None], probes, points[:, None]).astype(points.dtype)
-    values = at_hand(values_at(density, probes.reshape(-1, size))).reshape(chains, -1)
+    values = values_of(density, probes)
     return xp.any(real & xp.isfinite(values), axis=1)
 
 

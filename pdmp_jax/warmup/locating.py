@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
-from pdmp_jax.warmup import fit, rescue
+from pdmp_jax.transitions.laws import log_determinant
+from pdmp_jax.warmup import apart, fit, rescue
 from pdmp_jax.warmup.contest import Pace
 from pdmp_jax.warmup.course import Course, Progress
 from pdmp_jax.warmup.fit import Fit
@@ -27,7 +28,7 @@ def scouting(course: Course, progress: Progress) -> tuple[Adjusted, Pace]:
     bounds = course.folds(progress, course.oblique)
     basis = fit.basis_for_lines(progress.fit, course.toll, bounds)
     stops = xp.where(course.oblique, Stops.WALLS, Stops.NONE)
-    blank = dict.fromkeys(
+    blank: dict[str, Any] = dict.fromkeys(
         ["basis", "center", "num_kicks", "flight_time", "stops", "frequency", "warped"]
     )
     sampler = replace(course.sampler, **blank, degrees_of_freedom=None)
@@ -44,12 +45,16 @@ def located(
     course: Course, index: Any, progress: Progress, sampler: Adjusted, window: Window, stretch: Any
 ) -> Progress:
     xp, size, old = namespace(index, progress, window), course.target.dimension, progress.fit
-    steps = progress.step * stretch
+    whole = window
+    window, factors = apart.allowed_for(
+        course.target.density, progress, window, stretch, index >= 2
+    )
+    own_steps, steps = progress.step * stretch * progress.factors, progress.step * stretch
     step = xp.exp(window.weights.sum(1) @ xp.log(steps))
     reach = pick(_REACH.astype(steps.dtype), xp.minimum(index, len(_REACH) - 1))
     flown, warped = old._replace(basis=sampler.basis), progress.warped
-    if course.may_warp:
-        warped = warped | poles(window, course.folds(progress, course.oblique))
+    if course.may_warp and (folds := course.folds(progress, course.oblique)) is not None:
+        warped = warped | poles(window, folds)
     window, rewarped = course.seen(window, progress.warped, warped), warped != progress.warped
     flown = only_if(
         xp.any(rewarped),
@@ -58,13 +63,12 @@ def located(
     )
     progress = progress._replace(warped=warped)
     broken = course.broken | course.oblique | fit.near_bounds(flown, course.folds(progress))
-    new = fit.located(flown, window, step, reach, broken)
+    new = fit.located(flown, window, step, reach, broken) if course.refits else flown
     change, level = new.scales / flown.scales, window.mean(window.trace.logdensity)
 
-    basis = sampler.basis
-    unit = xp.sum(xp.log(xp.abs(basis))) if basis.ndim == 1 else xp.linalg.slogdet(basis)[1]
+    unit = log_determinant(sampler.basis)
     chains = np.arange(len(steps))
-    sources = xp.where(index >= 3, rescue.sources(window, unit + size * xp.log(steps)), chains)
+    sources = xp.where(index >= 3, rescue.sources(whole, unit + size * xp.log(own_steps)), chains)
     num_moved = xp.sum(sources != chains, dtype=np.int32)
 
     settled = (index >= 4) & (num_moved == 0) & (xp.max(xp.abs(xp.log(change))) < np.log(3.5))
@@ -75,6 +79,7 @@ def located(
     hit_rate = window.mean(window.trace.info.num_hits) / window.mean(window.trace.elapsed)
     return progress._replace(
         points=progress.points[sources],
+        factors=factors[sources],
         fit=new,
         locating=~settled & (index + 1 < course.last_locating),
         step=xp.where(step > 0, step, course.first_step).astype(steps.dtype),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_jax.samplers.adjusted import Adjusted, adjusted
-from pdmp_jax.warmup import contest
+from pdmp_jax.warmup import apart, contest
 from pdmp_jax.warmup.course import Course, Progress
 from pdmp_jax.warmup.entrants import (
     contested,
@@ -28,7 +28,7 @@ def run_windows(course: Course, progress: Progress) -> Progress:
     """All the windows. A process that the user chose is no part of the first ones."""
     if not course.sampler.named:
         return course.driver.repeat(course.num_windows, partial(_window, course), progress)
-    first = min(course.last_locating, 8)
+    first, course.scatters = min(course.last_locating, 8), False
     scout = replace(course, sampler=adjusted(), kicked=course.kicked)
     scout.last_locating, scout.may_warp = first, False
     progress = course.driver.repeat(first, partial(_locating_window, scout), progress)
@@ -58,35 +58,50 @@ def _locating_window(course: Course, index: Any, progress: Progress) -> Progress
 
 def _window(course: Course, index: Any, progress: Progress) -> Progress:
     xp, locating = namespace(index, progress), progress.locating
+    away = ~locating & (progress.excursions < apart.EXCURSIONS * course.scatters)
     if not is_traced(locating) and locating:
         return _locating_window(course, index, progress)
-    left = course.num_windows - index
-    closing = left <= min(_CLOSING, course.num_windows // 6)
-    urgency = urgency_of_arms(course, progress)
-    entrant = contest.next_entrant(progress.standings, course.arms, urgency, closing)
-    progress = with_gaussian(course, progress, xp.where(locating, fallback(course), entrant))
-    sampler, pace = entered(course, progress, entrant, closing)
-    tried = pick(progress.standings.score, entrant) > -np.inf
-    gain = xp.where(tried, xp.where(closing, 0.05, 0.15), 0.7)
-    longest = xp.where(pace.num_kicks > 0, 2, contest.longest_time(entrant) / pace.flight_time)
-    settings = sampler, pace.num_flights, gain, longest
-    if is_traced(locating) and not course.sampler.named:
+    flying, scouts = progress, locating | away
+    if course.scatters:
+        points = only_if(away, lambda: apart.thrown(course, progress), progress.points)
+        flying = progress._replace(points=points)
+
+    def in_contest() -> tuple[Any, ...]:
+        closing = course.num_windows - index <= min(_CLOSING, course.num_windows // 6)
+        urgency = urgency_of_arms(course, progress)
+        entrant = contest.next_entrant(progress.standings, course.arms, urgency, closing)
+        ready = with_gaussian(course, flying, xp.where(scouts, fallback(course), entrant))
+        sampler, pace = entered(course, ready, entrant, closing)
+        tried = pick(progress.standings.score, entrant) > -np.inf
+        gain = xp.where(tried, xp.where(closing, 0.05, 0.15), 0.7)
+        longest = xp.where(pace.num_kicks > 0, 2, contest.longest_time(entrant) / pace.flight_time)
+        return ready, entrant, pace, (sampler, pace.num_flights, gain, longest)
+
+    undecided = is_traced(scouts) and not course.sampler.named
+    if undecided or not is_traced(scouts) and scouts:
         scout, first = scouting(course, progress)
-        settings = _either_settings(
-            locating, (scout, first.num_flights, 1.5, longest_scouting(course, first)), settings
-        )
-    progress, window, stretch = course.flown(index, progress, *settings)
+        settings = scout, first.num_flights, 1.5, longest_scouting(course, first)
+    if is_traced(scouts) or not scouts:
+        flying, entrant, pace, own = in_contest()
+        settings = _either_settings(scouts, settings, own) if undecided else own
+    flown, window, stretch = course.flown(index, flying, *settings)
     if window is None:
-        return progress
+        return flown
+
+    refits = course.num_windows - index > 2
     following = only_if(
-        ~locating,
-        lambda: contested(course, progress, entrant, sampler, pace, window, stretch, left > 2),
-        progress,
+        ~scouts,
+        lambda: contested(course, flown, entrant, own[0], pace, window, stretch, refits),
+        flown,
     )
-    if course.sampler.named or not is_traced(locating):
+    if course.scatters:
+        following = only_if(
+            away, lambda: apart.returned(course, index, progress, flown, window), following
+        )
+    if not undecided:
         return following
     return only_if(
-        locating, lambda: located(course, index, progress, scout, window, stretch), following
+        locating, lambda: located(course, index, flown, scout, window, stretch), following
     )
 
 

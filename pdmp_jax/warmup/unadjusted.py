@@ -174,13 +174,18 @@ def tuned(driver: Driver, keys: Keys, chains: Chains, num_warmup: int) -> Chains
 def _regrouped(states: State, trace: Trace, allowed: Array) -> State:
     """Move a chain that is caught in a mode of negligible mass to where the best chain is.
 
-    Mass is judged by height and width together. Modes that matter are left for R-hat to report.
+    The most that it can hold, in the box that its draws span, must be nothing beside what the best
+    holds in the ellipsoid of its draws. Modes that may matter are left for R-hat to report.
     """
-    half, size = trace.points.shape[1] // 2, trace.points.shape[2]
-    log_volume = jnp.sum(jnp.log(jnp.std(trace.points[:, half:], axis=1)), axis=1)
-    log_mass = jnp.mean(trace.logdensity[:, half:], axis=1) + log_volume
-    best = jnp.argmax(jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass))
-    caught = allowed & (log_mass < log_mass[best] - 10 - size)
+    points, logdensity = (part[:, part.shape[1] // 2 :] for part in trace[:2])
+    (count, size), level = points.shape[1:], jnp.mean(logdensity, axis=1)
+    most = level + jnp.sum(jnp.log(jnp.ptp(points, axis=1)), axis=1) + size
+    if count <= size:
+        return states
+    triangle = jnp.linalg.qr((points - jnp.mean(points, axis=1, keepdims=True)) / count**0.5, "r")
+    least = level + jnp.sum(jnp.log(jnp.abs(jnp.diagonal(triangle, axis1=1, axis2=2))), axis=1)
+    best = jnp.argmax(jnp.where(jnp.isnan(least), -jnp.inf, least))
+    caught = allowed & (most < least[best] - 15)
     source = jnp.where(caught, best, jnp.arange(len(caught)))
     return jax.tree.map(lambda leaf: leaf[source], states)
 

@@ -1,0 +1,78 @@
+"""Without tempering: give other modes a chance to show, and leave chains that settle apart so."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.targets.density import Density
+from pdmp_jax.warmup import scatter
+from pdmp_jax.warmup.course import Course, Progress
+from pdmp_jax.warmup.support import values_of
+from pdmp_jax.warmup.window import Window
+from pdmp_jax.xla.eager import at_hand, namespace, only_if
+
+EXCURSIONS = 3  # windows
+_SLIGHT = 6.0  # a mode with less log mass than the chains' own, by this much, is left unseen
+
+
+def _parted(density: Density, first: Any, second: Any) -> Any:
+    """For each pair of points, whether a valley lies between them that no chain would cross."""
+    xp, shares = namespace(density, first, second), np.array([0, 1, 0.1, 0.3, 0.5, 0.7, 0.9])
+    probes = first + shares.astype(first.dtype)[:, None, None] * (second - first)
+    values = values_of(density, probes)
+    return xp.min(values[2:], axis=0) < xp.min(values[:2], axis=0) - 8 - first.shape[1] ** 0.5
+
+
+def allowed_for(
+    density: Density, progress: Progress, window: Window, stretch: Any, due: Any
+) -> tuple[Window, Any]:
+    """The window to tune on, and each chain's factor on the flight time.
+
+    If chains are in separate modes, the distance between those says nothing of a good step. So each
+    chain's draws are moved onto their common mean, and it keeps a length of flight of its own.
+    """
+    xp, points = namespace(progress, window), window.trace.points
+    means, ends = xp.mean(points, axis=1), points[:, -1]
+    within = xp.sqrt(xp.mean(xp.var(points, axis=1), axis=0))
+    distant = due & xp.any(xp.ptp(means, axis=0) > 6 * within)
+    apart = only_if(
+        distant, lambda: xp.any(_parted(density, ends, xp.roll(ends, 1, axis=0))), np.False_
+    )
+    points = xp.where(apart, points + (xp.mean(means, axis=0) - means)[:, None], points)
+    levels = window.trace.logdensity
+    levels = xp.where(apart, levels + (xp.mean(levels) - xp.mean(levels, axis=1))[:, None], levels)
+    logs = xp.log(progress.factors * stretch)
+    factors = xp.where(apart, xp.exp(logs - xp.mean(logs)), 1).astype(points.dtype)
+    return window._replace(trace=window.trace._replace(points=points, logdensity=levels)), factors
+
+
+def thrown(course: Course, progress: Progress) -> Any:
+    """Where copies of the chains start an excursion."""
+    seeds = at_hand(course.keys.spread) + progress.excursions.astype(np.uint32)
+    density, scales = course.target.density, progress.fit.scales
+    return at_hand(scatter.thrown(seeds, density, progress.points, scales, scatter.TRIES))
+
+
+def returned(
+    course: Course, index: Any, progress: Progress, flown: Progress, window: Window
+) -> Progress:
+    """The progress after an excursion. A copy that found another mode takes its chain's place."""
+    xp, late = namespace(progress, flown, window), window.weights.shape[1] // 2
+    points, levels = (part[:, late:] for part in window.trace[:2])
+    # A chain that is still travelling spans much and holds little, so a span counts only so far.
+    widths = xp.clip(xp.std(points, axis=1) / progress.fit.scales, 1e-3, 10)
+    masses = xp.mean(levels, axis=1) + xp.sum(xp.log(widths), axis=1)
+    home = values_of(course.target.density, progress.points)
+    weighty = (masses > xp.median(home) - _SLIGHT) & (flown.status == 0) & (progress.status == 0)
+    weighty &= np.arange(len(home)) > 0  # one always stays
+    found = weighty & only_if(
+        xp.any(weighty),
+        lambda: _parted(course.target.density, progress.points, flown.points),
+        weighty,
+    )
+    news = xp.any(found)
+    return progress._replace(
+        points=xp.where(found[:, None], flown.points, progress.points),
+        excursions=xp.where(news, EXCURSIONS, progress.excursions + 1).astype(np.int32),
+        locating=news & (index + 8 < course.num_windows),
+    )
