@@ -1,5 +1,6 @@
 """From the arguments that `sample` and `warm_up` share to chains that are ready to draw from."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,12 +12,15 @@ from pdmp_jax.results.result import Result
 from pdmp_jax.results.saved import restored
 from pdmp_jax.samplers.adjusted import Adjusted, adjusted
 from pdmp_jax.samplers.base import require_fit
+from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.target import inward, resolved
+from pdmp_jax.targets.target import inward, resolved, trace_plain
 from pdmp_jax.transitions.steps import Driver
 from pdmp_jax.warmup import adjusted as adjusted_warmup
+from pdmp_jax.warmup import tempered as tempered_warmup
 from pdmp_jax.warmup import unadjusted as unadjusted_warmup
 from pdmp_jax.warmup.ready import Keys, Ready, Request, chain_keys
+from pdmp_jax.warmup.schedule import count_temperatures
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import without_gradient
 
@@ -33,9 +37,15 @@ def requested(
     resume: Any,
     check: bool,
     max_events: int,
+    tempering: bool | int = False,
+    prior: Any = None,
 ) -> tuple[Request, Keys]:
     """Check the arguments and trace the target. `tuning` is the sampler and the two times."""
-    num_warmup = (1000 if resume is None else 0) if num_warmup is None else num_warmup
+    state = resume.state if isinstance(resume, Result) else resume
+    fresh = resume is None or bool(tempering) and not _goes_on(state, tempering)
+    num_warmup = 1000 * fresh if num_warmup is None else num_warmup
+    if tempering and fresh and num_warmup == 0:
+        raise ValueError("Tempering has to tune its temperatures, so `num_warmup` cannot be 0.")
     require_key(rng_key)
     require_count("num_chains", num_chains)
     require_count("num_warmup", num_warmup, least=0)
@@ -56,10 +66,41 @@ def requested(
         resume = restored(piecewise, resume)
         flat = resume["position"]
     points = inward(piecewise, flat)
+    count = _count_temperatures(piecewise, sampler, tempering, resume)
     request = Request._make(
         [piecewise, points, sampler, *times, resume, num_warmup, max_events, check]
+        + [per_chain_start, count, _hot_end(piecewise, prior, count)]
     )
     return request, chain_keys(rng_key, len(points))
+
+
+def _goes_on(state: Any, tempering: bool | int) -> bool:
+    """Whether a saved state has the ladder that is asked for."""
+    if not isinstance(state, Mapping) or "ladder_betas" not in state:
+        return False
+    return tempering is True or tempering == len(state["ladder_betas"])
+
+
+def _count_temperatures(target: Piecewise, sampler: Any, tempering: Any, state: Any) -> int:
+    if isinstance(tempering, bool | np.bool_):
+        count = count_temperatures(target.dimension) if tempering else 0
+        count = len(state["ladder_betas"]) if _goes_on(state, True) else count
+    else:
+        require_count("tempering", count := tempering, least=2)
+    if count and (not isinstance(sampler, Adjusted) or sampler.named):
+        raise ValueError("Tempering runs its own adjusted process, so leave `sampler` out.")
+    return int(count)
+
+
+def _hot_end(target: Piecewise, prior: Any, count: int) -> Density | None:
+    if prior is None:
+        return None
+    if not count:
+        raise ValueError("`prior` is the hot end of tempering, so it needs `tempering=True`.")
+    if not callable(prior):
+        raise TypeError(f"prior must be a log density of the position, not {prior!r}.")
+    traced = trace_plain(prior, target.layout, target.chart, target.dimension)
+    return without_gradient(traced.density)
 
 
 def _starts(target: Piecewise, position: Any, num_chains: int, per_chain: bool) -> Any:
@@ -75,5 +116,7 @@ def _starts(target: Piecewise, position: Any, num_chains: int, per_chain: bool) 
 
 def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     """Warm up, resume or just start, as the request asks."""
+    if request.num_temperatures:
+        return tempered_warmup.prepare(driver, keys, request)
     warmup = adjusted_warmup if isinstance(request.sampler, Adjusted) else unadjusted_warmup
     return warmup.prepare(driver, keys, request)

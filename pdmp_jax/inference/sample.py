@@ -1,7 +1,8 @@
 """One call from a log density to draws."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,13 +14,16 @@ from pdmp_jax.inference.request import prepare, requested
 from pdmp_jax.results.diagnostics import failure_message
 from pdmp_jax.results.result import Result
 from pdmp_jax.results.saved import saved
+from pdmp_jax.results.tempering import log_normalizer, travel
 from pdmp_jax.running.runner import Runner
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import outward
 from pdmp_jax.transitions.engine import MAX_EVENTS
+from pdmp_jax.transitions.ladder import Ladder
 from pdmp_jax.transitions.steps import Schedule, Trace
+from pdmp_jax.transitions.tempering import Readings
 from pdmp_jax.warmup.ready import Ready
 from pdmp_jax.xla.loops import is_traced
 
@@ -43,6 +47,8 @@ def sample(
     chain_method: str | None = None,
     devices: Sequence[Any] | None = None,
     max_events: int = MAX_EVENTS,
+    tempering: bool | int = False,
+    prior: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Warm up, then draw at even intervals of the process. Works under `jit` and `vmap`.
 
@@ -69,6 +75,10 @@ def sample(
         chain_method: `"sequential"` (the default on a CPU) or `"vectorized"`, on each device.
         devices: The devices to spread the chains over: by default all, outside `jit`.
         max_events: The most turns of the event loop in one step, rejected proposals included.
+        tempering: `True`, or a number of temperatures, runs parallel tempering. It crosses separate
+            modes and gives `result.log_normalizer`. A tempered run stays so when it is resumed.
+        prior: A log density of the position, to be tempering's hot end. `target` is still the whole
+            density, and the prior need not be normalised.
 
     Returns:
         The draws, with their statistics and the tuning. After Ctrl-C, the draws so far.
@@ -95,6 +105,8 @@ def sample(
         resume=resume,
         check=check,
         max_events=max_events,
+        tempering=tempering,
+        prior=prior,
     )
     runner = Runner.of(request, keys, chain_method, devices)
     with runner.progress(progress_bar, request.num_warmup + num_draws):
@@ -113,6 +125,16 @@ def _result(target: Piecewise, ready: Ready, states: Any, trace: Trace) -> Resul
     state = saved(target, ready.tuning, states)
     settings = ready.sampler, ready.step_time, ready.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
+    if isinstance(ready.plan, Ladder):
+        readings = Readings.of(trace.extras)
+        with np.errstate(all="ignore"):
+            estimate, error = log_normalizer(readings, state["ladder_betas"], state["ladder_cold"])
+        result = replace(
+            result,
+            state=state | travel(readings),
+            log_normalizer=estimate + target.chart.log_volume(),
+            log_normalizer_error=error,
+        )
     return result if is_traced(result) else jax.device_put(result)
 
 

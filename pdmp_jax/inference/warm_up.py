@@ -88,7 +88,8 @@ def warm_up(
     limit = np.int32(ready.max_events)
     algorithm = TunedAlgorithm(piecewise, ready.plan, ready.step_time, limit, edition, tuning)
     positions = piecewise.layout.unflatten(outward(piecewise, points))
-    return _states(algorithm, positions, status), algorithm
+    states = _states(algorithm, positions, status)
+    return states._replace(caution=ready.tuning.get("caution", states.caution)), algorithm
 
 
 @jax.jit

@@ -22,9 +22,12 @@ from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingWarning
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.target import as_piecewise, edition_of
+from pdmp_jax.transitions.adjustment import most_events
 from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.transitions.kernel import MarkovKernel, initial_state
+from pdmp_jax.transitions.ladder import Rungs, make_ladder
 from pdmp_jax.transitions.state import Info, State
+from pdmp_jax.transitions.tempering import Replicas
 from pdmp_jax.xla.eager import at_hand, at_once
 from pdmp_jax.xla.loops import choose, fast_key, is_traced, light_jit, step_key, when
 
@@ -77,7 +80,7 @@ class _Fields(NamedTuple):
 class PDMPState(_Fields):
     """Any field, such as `"info.num_events"`, can be one of `MCMC.run`'s `extra_fields`."""
 
-    def _replace(self, **changes: Any) -> "PDMPState":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "PDMPState":
         # `MCMC.run` gives a warmed-up state its new key this way, and tells the kernel nothing. It
         # is the one moment at which a state can be exchanged if the data have changed.
         state = super()._replace(**changes)
@@ -132,6 +135,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         step_time: As for `pdmp_jax.sample`.
         cell_time: As for `pdmp_jax.sample`.
         init_strategy: A NumPyro initialisation strategy. Its point need not be in the support.
+        tempering: As for `pdmp_jax.sample`.
 
     Example:
         ```python
@@ -148,9 +152,11 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         step_time: Any = None,
         cell_time: Any = None,
         init_strategy: Any = numpyro.infer.init_to_uniform,
+        tempering: bool | int = False,
     ) -> None:
         self._model, self._init_strategy = model, init_strategy
         self._settings = {"sampler": sampler, "step_time": step_time, "cell_time": cell_time}
+        self._settings["tempering"] = tempering
         self._latest: tuple[Any, PDMPState] | None = None  # the keys of a run, and its states
         self._ready_for: Any = None  # the keys of the run whose states are known to fit its data
         # NumPyro calls `init` again for a warmed-up state unless it finds this attribute.
@@ -236,6 +242,8 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         ends = at_hand((result.draws, result.info))
         z, info = jax.tree.map(lambda leaf: leaf[:count, -1], ends)
         tuning = at_hand(result.tuning)
+        if tempered := result.log_normalizer is not None:
+            tuning["rungs"] = Rungs.of_state(at_hand(result.state))
         kernel = _kernel(model, Layout.of(z, 1), tuning, tabled=True)
         edition = np.uint32(edition_of(kernel.target))
         # Its arrays cannot change, so it can trust what it has found even if they are traced.
@@ -247,6 +255,9 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
             at_hand(part)[:count] for part in (result.status, result.state["caution"])
         )
         chains = _chains(kernel, z, status, caution)
+        if tempered:
+            points = at_hand(result.state["replicas"])[:count]
+            chains = chains._replace(known=Replicas.at(points, status, tuning["rungs"].steps))
         steps, stay = np.full(count, -idle, np.int32), np.zeros(count, np.int32)
         return _wrapped(chains, info, keys, steps, stay)._replace(tuning=tuning, prepared=prepared)
 
@@ -273,6 +284,9 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
             return initial_state(target, z, None, law)
 
         chain = (jax.vmap(init) if np.ndim(state.status) else init)(state.z)
+        if "rungs" in state.tuning:
+            replicas = state.chain.known
+            chain = chain._replace(known=replicas._replace(values=jnp.nan * replicas.values))
         return state._replace(chain=chain, potential_energy=-chain.logdensity)
 
     def sample(self, state: PDMPState, model_args: Any, model_kwargs: Any) -> PDMPState:
@@ -309,6 +323,9 @@ def _kernel(
     model: Embedded, layout: Layout, tuning: dict[str, Any], *, tabled: bool
 ) -> MarkovKernel:
     target = as_piecewise(model.logdensity, layout)
+    if "rungs" in tuning:
+        plan, limit = make_ladder(target, None, tuning["rungs"]), most_events(target.dimension)
+        return MarkovKernel(target, plan, tuning["step_time"], limit, np.uint32(0))
     return kernel_for(target, **tuning, max_events=MAX_EVENTS, tabled=tabled)
 
 
@@ -325,7 +342,7 @@ def _split(keys: Array, single: bool, size: int) -> tuple[Array, Array, Array]:
     return keys, derived[0], derived[1:]
 
 
-def _wrapped(chain: State, info: Info, rng_key: PRNGKey, i: Array, stay: Array) -> PDMPState:
+def _wrapped(chain: State, info: Info, rng_key: PRNGKey, i: Any, stay: Any) -> PDMPState:
     diverging = (chain.status != 0) | (stay >= _STUCK)
     shown = chain.position, -chain.logdensity, diverging, chain.status, info
     return PDMPState(*shown, chain, {}, rng_key, i, stay, None)  # type: ignore[arg-type]

@@ -30,7 +30,7 @@ def failure_message(target: Piecewise, status: Any, points: Any) -> str:
     return "\n".join(lines)
 
 
-def _cause(target: Piecewise, status: Status, point: np.ndarray) -> str:
+def _cause(target: Piecewise, status: Status, point: Any) -> str:
     """The status's own message, or a sharper one where the place shows more."""
     if status == Status.OUTSIDE_SUPPORT:
         if equality := exact_equality(target, point):
@@ -84,7 +84,8 @@ def run_warnings(
     A few draws from warm-up are not held to the `strict` limits on R-hat and ESS.
     """
     total, place, adjusted = totals(info), partial(_place, names), "undefined_at" in state
-    messages = _from_events(total)
+    # Tempering takes its own way round a jump that is seldom crossed.
+    messages = [] if "replicas" in state else _from_events(total)
     if adjusted:
         chain = np.argmax(np.sum(np.asarray(info.num_undefined), axis=1))
         messages += from_rejections(total, place(np.asarray(state["undefined_at"])[chain]))
@@ -120,8 +121,8 @@ def _from_events(total: Info) -> list[str]:
     if hits >= 20 and crossings < min(0.02 * int(hits), 100):
         messages.append(
             f"Boundaries were hit {hits} times and crossed only {crossings} times, so the weight "
-            "of the regions beyond is barely known. If they hold mass, run much longer, or "
-            "reparameterise so that the two sides meet where both are likely."
+            "of the regions beyond is barely known. If they hold mass, use "
+            "`tempering=True`, or reparameterise so that the two sides meet where both are likely."
         )
     return messages
 
@@ -147,7 +148,7 @@ def _from_mixing(labels: list[str], series: np.ndarray, highest: float, lowest: 
         messages.append(
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {labels[r_hat.argmax()]}, and "
             f"should be at most {_HIGHEST_R_HAT}. Raise `num_warmup` and `num_draws`. If it stays "
-            "high, the density may have separate modes, or be improper."
+            "high, the density may be improper, or have separate modes: use `tempering=True`."
         )
     if ess.min() < lowest:
         messages.append(

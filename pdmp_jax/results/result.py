@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from pdmp_jax.results import tempering
 from pdmp_jax.results.diagnostics import run_warnings, totals
 from pdmp_jax.results.flights import described
 from pdmp_jax.results.statistics import statistic
@@ -16,6 +17,7 @@ from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import Status
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.transitions.state import Info
+from pdmp_jax.xla.loops import is_traced
 
 
 class Summary(Mapping[str, np.ndarray]):
@@ -88,6 +90,9 @@ class Result:
         sampler: The sampler that was used, with its tuned settings.
         step_time: The process time between draws.
         cell_time: The longest time that one bound covered.
+        log_normalizer: With tempering, log ∫ exp(logdensity). For a `polytope` the integral is over
+            its own affine hull, so the uniform density gives the log volume.
+        log_normalizer_error: Its standard error.
     """
 
     draws: Any
@@ -98,6 +103,8 @@ class Result:
     sampler: Sampler
     step_time: Array
     cell_time: Array
+    log_normalizer: Array | None = None
+    log_normalizer_error: Array | None = None
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -123,8 +130,10 @@ class Result:
         return self._warnings(strict=True)
 
     def _warnings(self, strict: bool) -> list[str]:
-        shown = np.asarray(self.logdensity), self.info, self.state
-        messages = run_warnings(*self._flat(), *shown, strict=strict)
+        (names, flat), logdensity = self._flat(), np.asarray(self.logdensity)
+        messages = run_warnings(names, flat, logdensity, self.info, self.state, strict=strict)
+        if self.log_normalizer is not None and strict and self.logdensity.size:
+            messages += tempering.from_travel(self.state, self.log_normalizer)
         codes = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
         return [f"A chain stopped with {code.name}. {code.message}" for code in codes] + messages
 
@@ -145,7 +154,9 @@ class Result:
             "r_hat": statistic("rhat", series),
         }
         method = ""
-        if isinstance(self.sampler, Adjusted):
+        if self.log_normalizer is not None:
+            method = tempering.described(self.state, self.log_normalizer, self.log_normalizer_error)
+        elif isinstance(self.sampler, Adjusted):
             method = described(
                 self.sampler, self.step_time, self.info, int(self.state["num_moved"])
             )
@@ -158,4 +169,8 @@ class Result:
         return to_arviz(self)
 
     def __repr__(self) -> str:
+        values = self.logdensity
+        concrete = isinstance(values, jax.Array | np.ndarray) and not is_traced(self)
+        if concrete and values.ndim == 2 and values.size:
+            return repr(self.summary())
         return f"Result(shape={jax.tree.map(np.shape, self.logdensity)}, sampler={self.sampler})"

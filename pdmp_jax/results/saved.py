@@ -2,7 +2,8 @@
 
 It holds the user's positions and the tuning, and nothing that depends on how a target is traced.
 Regions are found again and velocities redrawn, which leaves the target invariant. Format 2 is
-format 1 with the settings of the adjusted process's flights.
+format 1 with the settings of the adjusted process's flights, and format 3 is format 2 with the
+replicas and the ladder of a tempered run.
 """
 
 from collections.abc import Mapping
@@ -12,20 +13,27 @@ import numpy as np
 
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import outward
-from pdmp_jax.transitions.adjustment import Chain
+from pdmp_jax.transitions.ladder import Rungs
+from pdmp_jax.transitions.state import State
+from pdmp_jax.transitions.tempering import Replicas
 from pdmp_jax.warmup.adjusted import SETTINGS
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
 
 _NAMES = ("position", "caution", "basis", "center", "unit", "stride", "churn")
+_LADDER = ("replicas", *(f"ladder_{name}" for name in Rungs._fields))
+_ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER)}
 
 
 def saved(target: Piecewise, tuning: dict[str, Any], states: Any) -> dict[str, Any]:
     """The dictionary for chains at the end of a run."""
     state = {**tuning, "position": outward(target, states.point)}
-    if not isinstance(states, Chain):
+    if isinstance(states, State):
         return {**state, "format": np.int32(1), "caution": states.caution}
-    return {**state, "format": np.int32(2), "undefined_at": outward(target, states.undefined_at)}
+    state |= {"format": np.int32(2), "undefined_at": outward(target, states.undefined_at)}
+    if isinstance(states, Replicas):
+        state |= {"format": np.int32(3), "replicas": outward(target, states.points)}
+    return state
 
 
 def restored(target: Piecewise, state: Any) -> dict[str, Any]:
@@ -34,15 +42,15 @@ def restored(target: Piecewise, state: Any) -> dict[str, Any]:
         raise ValueError(
             f"resume must be a result of `sample`, or its `state`, which has {_NAMES}."
         )
-    if not is_traced(state["format"]) and int(state["format"]) not in (1, 2):
+    number = 1 if is_traced(state["format"]) else int(state["format"])
+    if number not in _ADDED:
         raise ValueError(
-            f"The saved state has format {int(state['format'])}, and this release reads formats 1 "
-            "and 2. Upgrade piecewise-pdmp."
+            f"The saved state has format {number}, and this release reads formats 1 to 3. Upgrade "
+            "piecewise-pdmp."
         )
-    names = [name for name in (*_NAMES, *SETTINGS) if name in state]
-    missing = [name for name in SETTINGS if name not in state]
-    if missing and not is_traced(state["format"]) and int(state["format"]) == 2:
-        raise ValueError(f"The saved state has format 2, and lacks {missing}.")
+    if missing := [name for name in _ADDED[number] if name not in state]:
+        raise ValueError(f"The saved state has format {number}, and lacks {missing}.")
+    names = [name for name in (*_NAMES, *_ADDED[3]) if name in state]
     found = {name: namespace(state[name]).asarray(state[name], target.dtype) for name in names}
     shape, free = found["position"].shape[1:], len(found["basis"])
     if shape != (target.layout.size,) or free != target.dimension:

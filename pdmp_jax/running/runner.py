@@ -7,6 +7,7 @@ from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -87,10 +88,10 @@ class Runner:
         if self._bar is not None:
             self._bar.total += count
 
-    def repeat(self, count: int, body: Callable[[Any, T], T], carry: T) -> T:
+    def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
         """`lax.fori_loop`, or the same in Python."""
         if not self.eager:
-            return lax.fori_loop(np.int32(0), np.int32(count), body, carry)
+            return lax.fori_loop(np.int32(0), jnp.int32(count), body, carry)
         for index in range(count):
             carry = carry if self.interrupted else body(np.int32(index), carry)
         return carry

@@ -136,7 +136,7 @@ def adjusted(
     if stops is not None and stops not in codes:
         raise ValueError(f"stops must be one of {list(codes)}, not {stops!r}.")
     _require_freedom(degrees_of_freedom, sampler.named or stops not in (None, "none"))
-    given = {
+    given: dict[str, Any] = {
         "num_kicks": num_kicks,
         "flight_time": flight_time,
         "degrees_of_freedom": degrees_of_freedom,

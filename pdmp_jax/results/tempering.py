@@ -1,0 +1,82 @@
+"""What a tempered run shows: the normaliser, and whether replicas travelled."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.transitions.tempering import Readings
+from pdmp_jax.warmup.schedule import count_temperatures
+from pdmp_jax.xla.eager import namespace
+
+_BATCHES, _FEWEST_TRIPS = 32, 20
+
+
+def log_normalizer(readings: Readings, betas: Any, cold: Any) -> tuple[Any, Any]:
+    """log ∫ π and its standard error, from readings with leading axes (chain, draw).
+
+    The mixture's rung has the mass that lies in the support. From there to the target, each ratio
+    of masses is a stepping stone from both sides to the law halfway between, whose variance is
+    always finite. The error is from batch means of the estimate's linear part.
+    """
+    xp, (chains, draws) = namespace(readings, betas, cold), readings.inside.shape
+    if not draws:
+        return (xp.asarray(np.nan, betas.dtype),) * 2
+    fitted, halves = np.arange(len(betas) - 1) >= cold, (betas[:-1] - betas[1:]) / 2
+
+    def stones(logs: Any) -> tuple[Any, Any]:
+        logs = xp.where(fitted, logs, 0)
+        top = xp.max(logs, axis=(0, 1))
+        mean = xp.mean(terms := xp.exp(logs - top), axis=(0, 1))
+        return xp.sum(top + xp.log(mean)), xp.sum(terms / mean - 1, axis=-1)
+
+    up, up_part = stones(halves * readings.log_ratios[..., 1:])
+    down, down_part = stones(-halves * readings.log_ratios[..., :-1])
+    share = xp.mean(readings.inside)
+    linear = up_part - down_part + readings.inside / share
+    count = min(-(-_BATCHES // chains), draws)
+    means = xp.mean(linear[:, : draws // count * count].reshape(chains * count, -1), axis=1)
+    return xp.log(share) + up - down, xp.std(means, ddof=1) / means.size**0.5
+
+
+def travel(readings: Readings) -> dict[str, Any]:
+    """What a state keeps of the swaps: the mean rejections, and the round trips to each end."""
+    xp, count = namespace(readings), max(readings.inside.size, 1)
+    return {
+        "rejections": xp.sum(readings.rejections, axis=(0, 1)) / count,
+        "round_trips": xp.round(xp.sum(readings.arrivals, axis=(0, 1))),
+    }
+
+
+def described(state: Mapping[str, Any], estimate: Any, error: Any) -> str:
+    """The ladder, its round trips and the normaliser, in two lines."""
+    hot, fitted = np.nan_to_num(state["round_trips"])
+    modes = int(np.sum(np.asarray(state["ladder_log_weights"]) > -np.inf))
+    return (
+        f"Tempering: {len(state['ladder_betas'])} temperatures, "
+        f"{1 - np.mean(state['rejections']):.0%} of swaps accepted; {hot:.0f} round trips to the "
+        f"hot end, and {fitted:.0f} to a mixture of {modes} fitted Gaussian{'s' * (modes != 1)}.\n"
+        f"Log normaliser: {float(estimate):.3f} ± {float(error):.2g}"
+    )
+
+
+def from_travel(state: Mapping[str, Any], estimate: Any) -> list[str]:
+    """Warnings of too few round trips, and of a normaliser that could not be found."""
+    rejections, trips, messages = np.asarray(state["rejections"]), state["round_trips"], []
+    if np.min(trips) < _FEWEST_TRIPS:
+        count = len(rejections) + 1
+        wanted = max(count_temperatures(len(state["center"])), math.ceil(3 * rejections.sum()))
+        wanted = max(wanted, 2 * count if rejections.max() > 0.8 else 1.25 * count)
+        messages.append(
+            f"Tempering made only {np.min(trips):.0f} round trips to its "
+            f"{('hot', 'fitted')[int(np.argmin(trips))]} end, and should make at least "
+            f"{_FEWEST_TRIPS}, so the weights of the modes and the normaliser may be wrong. Ask "
+            f"for more temperatures, with tempering={math.ceil(wanted)}, and raise `num_draws`."
+        )
+    if not np.isfinite(estimate):
+        messages.append(
+            "The normaliser is unknown, since no draw of the fitted Gaussians fell in the support. "
+            "Raise `num_draws`, or change variables so that the support is not a thin shell."
+        )
+    return messages
