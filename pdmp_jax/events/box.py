@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from pdmp_jax.events.parts import Hit, Particle, Turn
+from pdmp_jax.events.parts import Deflection, Hit, Particle
 from pdmp_jax.flow import Flow
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.xla.loops import entry, indices, smallest
 
@@ -16,9 +16,9 @@ class Box:
     A hit is numbered by its coordinate, and only the wall that the particle faces is looked at.
     """
 
-    def __init__(self, view: View, flow: Flow, ends: tuple[Array, Array]) -> None:
+    def __init__(self, local: LocalTarget, flow: Flow, ends: tuple[Array, Array]) -> None:
         self._flow = flow
-        first, second = ((end - view.origin) / view.frame.basis for end in ends)
+        first, second = ((end - local.origin) / local.frame.basis for end in ends)
         self._lower, self._upper = jnp.minimum(first, second), jnp.maximum(first, second)
 
     def start(self, particle: Particle) -> None:
@@ -36,7 +36,7 @@ class Box:
     def moved(self, carry: None, time: Array) -> None:
         return None
 
-    def turned(self, carry: None, particle: Particle, turn: Turn) -> None:
+    def deflected(self, carry: None, particle: Particle, deflection: Deflection) -> None:
         return None
 
     def normal(self, carry: None, particle: Particle, index: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.events.parts import Particle
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.tracing.program import Region, Site
 from pdmp_jax.tracing.sites import CELLS, cell_ends, state_of
 from pdmp_jax.xla.loops import entry, generic_vectors
@@ -24,19 +24,19 @@ class _Local(NamedTuple):
     error: Array
 
 
-def region_beyond(view: View, particle: Particle, index: Array, normal: Array) -> Region:
+def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: Array) -> Region:
     """Cross a surface, with all that coincide with it and all that depend on those.
 
     Sites are read a hair past the surface, where the far side's functions are defined. One that
     is zero on the surface and parallel to it takes the side that its slope leads to. One that
     merely meets it at a corner keeps its state, and is met in its turn.
     """
-    target, held = view.target, particle.region
+    target, held = local.target, particle.region
     tangent = generic_vectors(1, normal.size, normal.dtype)[0]
     tangent = tangent - (tangent @ normal) * normal
-    through, along, point = view.push(normal), view.push(tangent), view.point(particle.z)
+    through, along, point = local.push(normal), local.push(tangent), local.point(particle.z)
 
-    terms = view.terms(particle.z)
+    terms = local.terms(particle.z)
 
     def own_margin(x: Array) -> Array:
         return entry(jnp.concatenate(target.margins(x, held)), index)
@@ -93,9 +93,9 @@ def _state_beyond(site: Site, held: Array, local: _Local, past: Array, blur: Arr
     return jnp.where(coincides, state_of(kind, edge + jnp.sign(through) / 4), otherwise)
 
 
-def jump_meter(view: View) -> Callable[[Particle, Region, Array], Array]:
+def jump_meter(local: LocalTarget) -> Callable[[Particle, Region, Array], Array]:
     """A function that gives r = log π(ahead) − log π(behind), and zero if that is only rounding."""
-    target = view.target
+    target = local.target
     eps = jnp.finfo(target.dtype).eps
 
     def difference(ahead: Array, behind: Array) -> Array:
@@ -105,7 +105,9 @@ def jump_meter(view: View) -> Callable[[Particle, Region, Array], Array]:
 
     # Where regions differ by constants, the jump is the same everywhere: measure it at the origin.
     same_everywhere = target.program.shared_gradient and not target.program.own_gradient
-    level = target.program.logdensity_at([*target.consts, view.origin]) if same_everywhere else None
+    level = (
+        target.program.logdensity_at([*target.consts, local.origin]) if same_everywhere else None
+    )
 
     def measure(particle: Particle, beyond: Region, normal: Array) -> Array:
         if level is not None:
@@ -115,9 +117,9 @@ def jump_meter(view: View) -> Callable[[Particle, Region, Array], Array]:
         # Rounding may put the point where one side is NaN, as sqrt is; then step off a little.
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             tries = carry[1]
-            step = 4 * tries**3 * view.resolution(particle.z, normal, tries > 1) * normal
-            ahead = target.logdensity(view.point(particle.z + step), beyond)
-            behind = target.logdensity(view.point(particle.z - step), particle.region)
+            step = 4 * tries**3 * local.resolution(particle.z, normal, tries > 1) * normal
+            ahead = target.logdensity(local.point(particle.z + step), beyond)
+            behind = target.logdensity(local.point(particle.z - step), particle.region)
             return difference(ahead, behind), tries + 1
 
         unknown = jnp.where(target.forbidden(beyond), -jnp.inf, jnp.nan).astype(target.dtype)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.events.parts import Bound, Particle, Tally, Turn
+from pdmp_jax.events.parts import Bound, Deflection, Particle, Tally
 from pdmp_jax.events.tables import Table
 from pdmp_jax.samplers.base import Dynamics
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 
 
 def arrival(bound: Bound, budget: Array) -> Array:
@@ -35,8 +35,8 @@ class Exact:
 
     exact = True
 
-    def __init__(self, view: View, dynamics: Dynamics) -> None:
-        self._view, self._rates = view, dynamics.rates
+    def __init__(self, local: LocalTarget, dynamics: Dynamics) -> None:
+        self._local, self._rates = local, dynamics.rates
 
     def _bound(self, velocity: Array, gradient: Array, change: Array) -> Bound:
         intercept, slope = self._rates(velocity, gradient), self._rates(velocity, change)
@@ -52,20 +52,20 @@ class Exact:
         self, carry: Any, particle: Particle, limit: Array, tally: Tally
     ) -> tuple[Any, Bound, Tally]:
         z, velocity, region = particle
-        derivatives = jax.jvp(lambda y: self._view.gradient(y, region), (z,), (velocity,))
+        derivatives = jax.jvp(lambda y: self._local.gradient(y, region), (z,), (velocity,))
         bound = self._bound(velocity, *derivatives)
         return carry, bound, _counted(tally, bound.intercept + bound.slope)
 
     def moved(self, carry: Any, time: Array) -> Any:
         return carry
 
-    def turned(self, carry: Any, particle: Particle, turn: Turn) -> Any:
+    def deflected(self, carry: Any, particle: Particle, deflection: Deflection) -> Any:
         return carry
 
     def propose(
         self, rng_key: PRNGKey, carry: Any, particle: Particle, index: Array, tally: Tally
     ) -> tuple[Any, Array, Array, Tally]:
-        return carry, jnp.array(True), self._view.gradient(particle.z, particle.region), tally
+        return carry, jnp.array(True), self._local.gradient(particle.z, particle.region), tally
 
     def entered(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
         return carry, tally
@@ -98,15 +98,15 @@ class _Products(NamedTuple):
 class Carried(Exact):
     """The fast part for one dense Hessian that all regions share: it carries g and Hv."""
 
-    def __init__(self, view: View, dynamics: Dynamics, hessian: Table) -> None:
-        super().__init__(view, dynamics)
+    def __init__(self, local: LocalTarget, dynamics: Dynamics, hessian: Table) -> None:
+        super().__init__(local, dynamics)
         self._hessian = hessian
 
     def start(self, particle: Particle, tally: Tally) -> tuple[_Products, Tally]:
         return _Products(particle.z, particle.z), tally  # only the shapes; `renewed` fills it
 
     def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[_Products, Tally]:
-        gradient = self._view.gradient(particle.z, particle.region)
+        gradient = self._local.gradient(particle.z, particle.region)
         carry = _Products(gradient, self._hessian.matrix @ particle.velocity)
         return carry, _counted(tally, carry.gradient + carry.change)
 
@@ -118,8 +118,10 @@ class Carried(Exact):
     def moved(self, carry: _Products, time: Array) -> _Products:
         return carry._replace(gradient=carry.gradient + time * carry.change)
 
-    def turned(self, carry: _Products, particle: Particle, turn: Turn) -> _Products:
-        return carry._replace(change=self._hessian.updated(carry.change, particle.velocity, turn))
+    def deflected(self, carry: _Products, particle: Particle, deflection: Deflection) -> _Products:
+        return carry._replace(
+            change=self._hessian.updated(carry.change, particle.velocity, deflection)
+        )
 
     def propose(
         self, rng_key: PRNGKey, carry: _Products, particle: Particle, index: Array, tally: Tally

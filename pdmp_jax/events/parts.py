@@ -16,7 +16,7 @@ class Particle(NamedTuple):
     region: Region
 
 
-class Turn(NamedTuple):
+class Deflection(NamedTuple):
     """What is known of a change of velocity: `amount` times an axis, or times a plane's normal."""
 
     amount: Any = None
@@ -52,10 +52,10 @@ class Tally(NamedTuple):
 
 class Surfaces(Protocol):
     def start(self, particle: Particle) -> Any:
-        """The carry at the start of a step, where the particle is at the view's origin."""
+        """The carry at the start of a step, where the particle is at the origin of the step."""
 
     def renewed(self, carry: Any, particle: Particle) -> Any:
-        """The carry at the start of a leg: with little drift, and right for a new velocity."""
+        """The carry at the start of a segment: with little drift, and right for a new velocity."""
 
     def first_hit(self, carry: Any, particle: Particle, limit: Array) -> Hit:
         """The next hit. A search need not look beyond `limit`."""
@@ -63,7 +63,7 @@ class Surfaces(Protocol):
     def moved(self, carry: Any, time: Array) -> Any:
         """The carry after a flight."""
 
-    def turned(self, carry: Any, particle: Particle, turn: Turn) -> Any:
+    def deflected(self, carry: Any, particle: Particle, deflection: Deflection) -> Any:
         """The carry after the velocity has changed."""
 
     def normal(self, carry: Any, particle: Particle, index: Array) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ class Bounces(Protocol):
         """The carry at the start of a step."""
 
     def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
-        """The carry at the start of a leg: free of drift, and right for a new velocity."""
+        """The carry at the start of a segment: free of drift, and right for a new velocity."""
 
     def bound(
         self, carry: Any, particle: Particle, limit: Array, tally: Tally
@@ -93,7 +93,7 @@ class Bounces(Protocol):
     def moved(self, carry: Any, time: Array) -> Any:
         """The carry after a flight."""
 
-    def turned(self, carry: Any, particle: Particle, turn: Turn) -> Any:
+    def deflected(self, carry: Any, particle: Particle, deflection: Deflection) -> Any:
         """The carry after the velocity has changed."""
 
     def propose(

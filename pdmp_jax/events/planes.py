@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pdmp_jax.events.parts import Hit, Particle, Turn
+from pdmp_jax.events.parts import Deflection, Hit, Particle
 from pdmp_jax.events.tables import Tables, plane_values
 from pdmp_jax.flow import Flow
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.xla.loops import entry, generic_vectors, indices, smallest, when
 
-# Where legs are short, as under frequent refreshment, values are carried through several.
+# Where segments are short, as under frequent refreshment, values are carried through several.
 _OLDEST = 16
 
 
@@ -28,19 +28,19 @@ class _Carry(NamedTuple):
 class Planes:
     """The fast part for surfaces, with the interface of `parts.Surfaces`."""
 
-    def __init__(self, view: View, flow: Flow, tables: Tables, region: Region) -> None:
+    def __init__(self, local: LocalTarget, flow: Flow, tables: Tables, region: Region) -> None:
         assert tables.planes is not None
         assert tables.normals is not None
-        self._view, self._flow = view, flow
+        self._local, self._flow = local, flow
         self._table, self._normals, self._parallel = tables.planes, tables.normals, tables.parallel
-        target = self._target = view.target
-        self._at_origin = plane_values(target, target.values(view.origin, region))
+        target = self._target = local.target
+        self._at_origin = plane_values(target, target.values(local.origin, region))
         self._at_center = tables.at_center if flow.curved else 0
         if not target.walls.all():
             # Planes coincide if they agree, up to scale, at one point and along two directions.
             first, second = map(self._times, generic_vectors(2, target.dimension, target.dtype))
             length = jnp.sqrt(first**2 + second**2)
-            error = plane_values(target, target.rounding(view.origin, region))
+            error = plane_values(target, target.rounding(local.origin, region))
             self._marks = [part / length for part in (first, second, self._at_origin, 2 * error)]
 
     def _times(self, direction: Array) -> Array:
@@ -52,7 +52,7 @@ class Planes:
 
     def renewed(self, carry: _Carry, particle: Particle) -> _Carry:
         def afresh() -> tuple[Array, Array]:
-            return self._at_origin + self._times(particle.z - self._view.anchor), jnp.int32(0)
+            return self._at_origin + self._times(particle.z - self._local.anchor), jnp.int32(0)
 
         value, age = when(carry.age >= _OLDEST, afresh, (carry.value, carry.age))
         return _Carry(value, self._times(particle.velocity), carry.sign, age)
@@ -67,8 +67,8 @@ class Planes:
         value, slope, sign, age = carry
         return _Carry(*self._flow.move(value, slope, value - self._at_center, time), sign, age + 1)
 
-    def turned(self, carry: _Carry, particle: Particle, turn: Turn) -> _Carry:
-        return carry._replace(slope=self._table.updated(carry.slope, particle.velocity, turn))
+    def deflected(self, carry: _Carry, particle: Particle, deflection: Deflection) -> _Carry:
+        return carry._replace(slope=self._table.updated(carry.slope, particle.velocity, deflection))
 
     def normal(self, carry: _Carry, particle: Particle, index: Array) -> tuple[Array, Array]:
         outward = -entry(carry.sign, index)

@@ -10,8 +10,8 @@ from pdmp_jax.events.parts import Hit
 from pdmp_jax.flow import falling_root
 from pdmp_jax.xla.loops import choose, entry, smallest, when
 
-# A search that uses up its turns reports how far the way is clear, and the engine goes on.
-_TURNS = 100
+# A search that uses up its iterations reports how far the way is clear, and the engine goes on.
+_ITERATIONS = 100
 
 
 def on_ellipse(margin: Array, harmonics: tuple[Array, Array, Array, Array], limit: Array) -> Hit:
@@ -34,7 +34,7 @@ def on_ellipse(margin: Array, harmonics: tuple[Array, Array, Array, Array], limi
         return Hit(jnp.minimum(t + step, limit), step <= 4 * eps * t, index), carry[1] + 1
 
     def searching(carry: tuple[Hit, Array]) -> Array:
-        return ~carry[0].found & (carry[0].time < limit) & (carry[1] < _TURNS)
+        return ~carry[0].found & (carry[0].time < limit) & (carry[1] < _ITERATIONS)
 
     start = Hit(jnp.zeros_like(limit), jnp.array(False), jnp.int32(0))
     return lax.while_loop(searching, advance, (start, jnp.int32(0)))[0]
@@ -46,7 +46,7 @@ class _March(NamedTuple):
     slope: Array
     width: Array
     crossing: Array
-    turns: Array
+    iterations: Array
 
 
 def bracketed(
@@ -79,11 +79,13 @@ def bracketed(
         stay = march._replace(
             width=jnp.where(settled, width, width / 3), crossing=settled & crossing
         )
-        onward = _March(end, margin, slope, wider, crossing, march.turns)
-        return choose(passed, onward, stay)._replace(turns=march.turns + 1)
+        onward = _March(end, margin, slope, wider, crossing, march.iterations)
+        return choose(passed, onward, stay)._replace(iterations=march.iterations + 1)
 
     def searching(march: _March) -> Array:
-        return ~jnp.any(march.crossing) & (march.time < limit) & (march.turns < 4 * _TURNS)
+        return (
+            ~jnp.any(march.crossing) & (march.time < limit) & (march.iterations < 4 * _ITERATIONS)
+        )
 
     zero = jnp.zeros_like(limit)
     margin, slope = along(zero)
@@ -99,7 +101,7 @@ def _polished(
     """Newton's method on the least of the crossing margins, kept inside its bracket."""
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        time, low, high, _, _, turns = carry
+        time, low, high, _, _, iterations = carry
         margins, slopes = along(time)
         margins = jnp.where(march.crossing & ~jnp.isnan(margins), margins, jnp.inf)
         margin, index = jnp.min(margins), jnp.argmin(margins).astype(jnp.int32)
@@ -107,7 +109,7 @@ def _polished(
         newton = time - margin / entry(slopes, index)
         following = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
         moving = jnp.abs(following - time) > resolution + jnp.finfo(time.dtype).eps * time
-        return following, low, high, index, moving & (turns < _TURNS), turns + 1
+        return following, low, high, index, moving & (iterations < _ITERATIONS), iterations + 1
 
     bracket = march.time, march.time + march.width
     start: tuple[Array, ...] = (march.time, *bracket, jnp.int32(0), jnp.array(True), jnp.int32(0))

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.events.crossing import region_beyond
-from pdmp_jax.events.parts import Hit, Particle, Turn
+from pdmp_jax.events.parts import Deflection, Hit, Particle
 from pdmp_jax.events.roots import bracketed, on_ellipse
 from pdmp_jax.flow import Flow, falling_root
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.tracing.degrees import GENERAL
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.velocity import unit
@@ -24,9 +24,9 @@ Live = list[Array | None]
 class AnySurfaces:
     """The general part, with the interface of `parts.Surfaces`. Its carry is the live masks."""
 
-    def __init__(self, view: View, flow: Flow, cell_time: Array) -> None:
-        self._view, self._flow, self._cell_time = view, flow, cell_time
-        self._target = view.target
+    def __init__(self, local: LocalTarget, flow: Flow, cell_time: Array) -> None:
+        self._local, self._flow, self._cell_time = local, flow, cell_time
+        self._target = local.target
 
     def start(self, particle: Particle) -> Live:
         return self.entered([], particle.region)
@@ -35,12 +35,12 @@ class AnySurfaces:
         return carry
 
     def entered(self, carry: Live, region: Region) -> Live:
-        return self._target.live(self._view.origin, region)
+        return self._target.live(self._local.origin, region)
 
     def moved(self, carry: Live, time: Array) -> Live:
         return carry
 
-    def turned(self, carry: Live, particle: Particle, turn: Turn) -> Live:
+    def deflected(self, carry: Live, particle: Particle, deflection: Deflection) -> Live:
         return carry
 
     def first_hit(self, carry: Live, particle: Particle, limit: Array) -> Hit:
@@ -50,7 +50,7 @@ class AnySurfaces:
         for degree, group in self._groups():
 
             def margins(z: Array, group: list[int] = group) -> Array:
-                each = target.margins(self._view.point(z), particle.region, carry)
+                each = target.margins(self._local.point(z), particle.region, carry)
                 return jnp.concatenate([each[number] for number in group])
 
             chosen = target.per_surface([number in group for number in range(len(target.sites))])
@@ -97,15 +97,15 @@ class AnySurfaces:
             return jax.jvp(margins, (there,), (direction,))
 
         limit = jnp.minimum(limit, self._cell_time / 4)
-        return bracketed(along, limit, self._view.resolution(z, velocity))
+        return bracketed(along, limit, self._local.resolution(z, velocity))
 
     def normal(self, carry: Live, particle: Particle, index: Array) -> tuple[Array, Array]:
         def margins(z: Array) -> Array:
-            point = self._view.point(z)
+            point = self._local.point(z)
             return jnp.concatenate(self._target.margins(point, particle.region, reverse=True))
 
         picked = (indices(self._target.num_surfaces) == index).astype(particle.z.dtype)
         return -unit(jax.vjp(margins, particle.z)[1](picked)[0]), jnp.ones((), picked.dtype)
 
     def beyond(self, carry: Live, particle: Particle, index: Array, normal: Array) -> Region:
-        return region_beyond(self._view, particle, index, normal)
+        return region_beyond(self._local, particle, index, normal)

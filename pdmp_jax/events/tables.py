@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdmp_jax.events.parts import Turn
-from pdmp_jax.targets.frame import Frame, View
+from pdmp_jax.events.parts import Deflection
+from pdmp_jax.targets.frame import Frame, LocalTarget
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import any_region
 from pdmp_jax.xla.loops import entry, indices, when
@@ -43,16 +43,16 @@ class Table(NamedTuple):
     by_plane: Array | None
     slots: Array | None = None
 
-    def updated(self, product: Array, velocity: Array, turn: Turn) -> Array:
-        """Mv after a turn, from Mv before it."""
-        if self.by_axis is not None and turn.axis is not None:
-            return product + turn.amount * entry(self.by_axis, turn.axis)
-        if self.by_plane is None or turn.plane is None:
+    def updated(self, product: Array, velocity: Array, deflection: Deflection) -> Array:
+        """Mv after a deflection, from Mv before it."""
+        if self.by_axis is not None and deflection.axis is not None:
+            return product + deflection.amount * entry(self.by_axis, deflection.axis)
+        if self.by_plane is None or deflection.plane is None:
             return self.matrix @ velocity
         if self.slots is None:
-            return product + turn.amount * entry(self.by_plane, turn.plane)
-        slot = entry(self.slots, turn.plane)
-        product += turn.amount * entry(self.by_plane, jnp.maximum(slot, 0))
+            return product + deflection.amount * entry(self.by_plane, deflection.plane)
+        slot = entry(self.slots, deflection.plane)
+        product += deflection.amount * entry(self.by_plane, jnp.maximum(slot, 0))
         return when(slot < 0, lambda: self.matrix @ velocity, product)
 
 
@@ -70,10 +70,10 @@ class Tables(NamedTuple):
 def tabulate(
     target: Piecewise, frame: Frame, *, curved: bool, aligned: bool, by_axis: bool, by_plane: bool
 ) -> Tables:
-    """The tables that pay for a target, given which turns its sampler makes."""
+    """The tables that pay for a target, given which deflections its sampler makes."""
     size, count, program = target.dimension, target.num_surfaces, target.program
     zero, region = any_region(target)
-    view = View(target, frame, zero, zero)
+    local = LocalTarget(target, frame, zero, zero)
     dense_basis = frame.basis.ndim == 2
 
     def jacobian(function: Callable[[Array], Array]) -> Array:
@@ -101,7 +101,7 @@ def tabulate(
         and fits(count * size, target.dtype)
         and (dense_basis or program.matrix_surfaces or count * size <= _SMALL)
     ):
-        matrix = jacobian(lambda z: plane_values(target, target.values(view.point(z), region)))
+        matrix = jacobian(lambda z: plane_values(target, target.values(local.point(z), region)))
         lengths = jnp.linalg.norm(matrix, axis=1, keepdims=True)
         normals = matrix / jnp.where(lengths > 0, lengths, 1)
         center = zero if frame.center is None else frame.center
@@ -113,7 +113,7 @@ def tabulate(
                 parallel = jnp.sum(jnp.abs(normals @ normals.T) > 0.999, axis=1) > 1
     fixed = not curved and target.quadratic and program.shared_gradient
     if fixed and size**2 <= _FEW_PAIRS and (dense_basis or program.matrix_gradient):
-        hessian = table(jacobian(lambda z: view.gradient(z, region)), normals)
+        hessian = table(jacobian(lambda z: local.gradient(z, region)), normals)
     return Tables(planes, normals, hessian, box, at_center, parallel)
 
 

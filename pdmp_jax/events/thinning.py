@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.events.parts import Bound, Particle, Tally, Turn
+from pdmp_jax.events.parts import Bound, Deflection, Particle, Tally
 from pdmp_jax.samplers.base import Dynamics
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.xla.loops import choose, entry, when
 
 # An estimated bound is the chord of the rate over a cell, raised by these shares of the rate's
@@ -35,13 +35,13 @@ class Thinning:
 
     exact = False
 
-    def __init__(self, view: View, dynamics: Dynamics, cell_time: Array) -> None:
-        self._view, self._cell_time = view, cell_time
+    def __init__(self, local: LocalTarget, dynamics: Dynamics, cell_time: Array) -> None:
+        self._local, self._cell_time = local, cell_time
         self._flow, self._rates = dynamics.flow, dynamics.rates
         self._per_coordinate = dynamics.per_coordinate
 
     def _gradient(self, particle: Particle) -> Array:
-        return self._flow.residual(particle.z, self._view.gradient(particle.z, particle.region))
+        return self._flow.residual(particle.z, self._local.gradient(particle.z, particle.region))
 
     def start(self, particle: Particle, tally: Tally) -> tuple[_Carry, Tally]:
         gradient = self._gradient(particle)
@@ -50,10 +50,10 @@ class Thinning:
         return carry, tally._replace(gradients=tally.gradients + 1)
 
     def renewed(self, carry: _Carry, particle: Particle, tally: Tally) -> tuple[_Carry, Tally]:
-        return self.turned(carry, particle, Turn()), tally
+        return self.deflected(carry, particle, Deflection()), tally
 
     def entered(self, carry: _Carry, particle: Particle, tally: Tally) -> tuple[_Carry, Tally]:
-        if self._view.target.program.shared_gradient:
+        if self._local.target.program.shared_gradient:
             return carry, tally
         return self.start(particle, tally)
 
@@ -72,7 +72,7 @@ class Thinning:
     def _cell(
         self, carry: _Carry, particle: Particle, limit: Array, tally: Tally
     ) -> tuple[_Carry, Tally]:
-        resolution = self._view.resolution(particle.z, particle.velocity, carry.skips > 2)
+        resolution = self._local.resolution(particle.z, particle.velocity, carry.skips > 2)
         shortest = 4 * resolution * 2**carry.skips
         first = self._rates(particle.velocity, carry.gradient)
         # On a surface the gradient may be infinite, as that of sqrt|x| is. Step clear of it.
@@ -111,7 +111,7 @@ class Thinning:
         bound = Bound(intercept + slope * time, slope, horizon - time)
         return _Carry(gradient, carry.at_end, bound, carry.skips)
 
-    def turned(self, carry: _Carry, particle: Particle, turn: Turn) -> _Carry:
+    def deflected(self, carry: _Carry, particle: Particle, deflection: Deflection) -> _Carry:
         return carry._replace(bound=carry.bound._replace(horizon=0 * carry.bound.horizon))
 
     def propose(
@@ -143,16 +143,16 @@ class Rigorous(Thinning):
         self, carry: _Carry, particle: Particle, limit: Array, tally: Tally
     ) -> tuple[_Carry, Tally]:
         z, velocity, _ = particle
-        view, basis = self._view, self._view.frame.basis
+        local, basis = self._local, self._local.frame.basis
         unknown = jnp.isnan(carry.gradient[0])
         gradient = when(unknown, lambda: self._gradient(particle), carry.gradient)
-        lipschitz, speed = view.target.lipschitz, jnp.linalg.norm(view.push(velocity))
+        lipschitz, speed = local.target.lipschitz, jnp.linalg.norm(local.push(velocity))
         width = jnp.minimum(limit, self._cell_time)
         if self._flow.curved:
             # With r the residual and H its Jacobian, the rate's derivative is ⟨z, r⟩ − ⟨v, Hv⟩.
             # Along the ellipse ‖z‖² + ‖v‖² is constant, and so is ‖Bz‖² + ‖Bv‖².
             square = z @ z + velocity @ velocity
-            stretched = jnp.sum(view.push(z) ** 2) + speed**2
+            stretched = jnp.sum(local.push(z) ** 2) + speed**2
             bend = lipschitz * stretched + square
             slope = jnp.sqrt(square) * jnp.linalg.norm(gradient) + bend * (1 + width)
         elif self._per_coordinate:
@@ -171,4 +171,4 @@ class Rigorous(Thinning):
     ) -> tuple[_Carry, Array, Array, Tally]:
         # The bound loosens with time, so start it again from the gradient just paid for.
         carry, accepted, gradient, tally = super().propose(rng_key, carry, particle, index, tally)
-        return self.turned(carry, particle, Turn()), accepted, gradient, tally
+        return self.deflected(carry, particle, Deflection()), accepted, gradient, tally

@@ -52,7 +52,7 @@ def build(
         sampler: Such as `adjusted()` or `bouncy_particle()`.
         step_time: The process time from one state to the next.
         cell_time: The longest time that one bound, or one search for a surface, may cover.
-        max_events: The most turns of the event loop in one step, rejected proposals included.
+        max_events: The most iterations of the event loop in one step, rejected proposals included.
 
     Example:
         ```python

@@ -74,7 +74,7 @@ def sample(
         diagnose: Whether to warn of poor draws, outside `jit`.
         chain_method: `"sequential"` (the default on a CPU) or `"vectorized"`, on each device.
         devices: The devices to spread the chains over: by default all, outside `jit`.
-        max_events: The most turns of the event loop in one step, rejected proposals included.
+        max_events: The most iterations of the event loop in one step, rejected proposals included.
         tempering: `True`, or a number of temperatures, runs parallel tempering. It crosses separate
             modes and gives `result.log_normalizer`. A tempered run stays so when it is resumed.
         prior: A log density of the position, to be tempering's hot end. `target` is still the whole

@@ -50,7 +50,7 @@ class Frame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class View:
+class LocalTarget:
     """A target in the sampler's coordinates, during one step.
 
     The point is always `origin` plus a displacement, so that it is exact at the start of the step
@@ -63,7 +63,7 @@ class View:
     anchor: Array
 
     @classmethod
-    def at(cls, target: Piecewise, frame: Frame, point: Array) -> "View":
+    def at(cls, target: Piecewise, frame: Frame, point: Array) -> "LocalTarget":
         if frame.inverse is None or frame.center is None:
             return cls(target, frame, point, jnp.zeros_like(point))
         return cls(target, frame, point, times(frame.inverse, point - frame.center))

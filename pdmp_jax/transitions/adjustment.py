@@ -86,7 +86,7 @@ class Chain(NamedTuple):
 
 
 def most_events(dimension: int) -> int:
-    """The most turns of the event loop in one flight. No useful flight comes near it."""
+    """The most iterations of the event loop in one flight. No useful flight comes near it."""
     return 50_000 + 1500 * dimension
 
 

@@ -1,8 +1,8 @@
 """The event loop, one for every sampler.
 
-A step is a run of legs. A leg starts by renewing the carried products, so they cannot drift
+A step is a run of segments. A segment starts by renewing the carried products, so they cannot drift
 far, and flies from event to event until the step ends, a refreshment is due or it has run its
-length. Refreshment thus stays out of the inner loop, whose turns are the costly many.
+length. Refreshment thus stays out of the inner loop, whose iterations are the costly many.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from pdmp_jax.boundary import Crossing, bouncy_limit, reflect
 from pdmp_jax.events.exact import arrival, spent
-from pdmp_jax.events.parts import Particle, Tally, Turn
+from pdmp_jax.events.parts import Deflection, Particle, Tally
 from pdmp_jax.status import Status
-from pdmp_jax.targets.frame import View
+from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State, failing, placed, verified
 from pdmp_jax.xla.loops import dot, entry, indices, keys_at, smallest, when
@@ -50,8 +50,8 @@ class _Path(NamedTuple):
     budgets: Any  # for each rate, the part of its exponential that is not yet spent
     tally: Tally
     counts: _Counts
-    turns: Array
-    time: Array  # since the leg began
+    iterations: Array
+    time: Array  # since the segment began
     climbed: Array  # the sum of r over the jumps crossed
     grazed: Array
     status: Array
@@ -65,13 +65,13 @@ def advance(
     *,
     max_events: Any = MAX_EVENTS,
     forgiving: Any = False,
-    leg_length: int = 32,
+    segment_length: int = 32,
     single_event: bool = False,
 ) -> tuple[State, Info, Array]:
     """Run the process for `duration`, or to its next event. Also returns the time that passed.
 
     A `forgiving` step that uses up `max_events` ends early, and does not fail the chain.
-    Under `vmap`, a chain whose refreshment is due waits for the others' legs to end, so legs
+    Under `vmap`, a chain whose refreshment is due waits for the others' segments to end, so segments
     should be short there. `rng_key` should come from `fast_key`.
     """
     duration = jnp.asarray(duration, state.point.dtype)
@@ -79,10 +79,10 @@ def advance(
     with jax.default_matmul_precision("highest"):
         loop = Loop(rng_key, plan, state.point, state.region, single_event)
         path = loop.start(state.velocity, cell=state.cell, caution=state.caution)
-        path, elapsed = loop.run(path._replace(status=status), duration, max_events, leg_length)
+        path, elapsed = loop.run(path._replace(status=status), duration, max_events, segment_length)
         (z, velocity, region), tally, counts = path.particle, path.tally, path.counts
-        point, status = loop.view.point(z), path.status
-        logdensity = loop.view.logdensity(z, velocity, region)
+        point, status = loop.local.point(z), path.status
+        logdensity = loop.local.logdensity(z, velocity, region)
         if single_event:  # on a wall, the density may be zero or infinite
             logdensity = jnp.where(counts.hits > 0, state.logdensity, logdensity)
         state = state._replace(
@@ -113,29 +113,41 @@ class Loop:
     ) -> None:
         self.key, self.sampler, self.target = rng_key, plan.sampler, plan.target
         self.dynamics, self.single_event = plan.sampler.dynamics, single_event
-        self.view, self.region = View.at(plan.target, plan.frame, point), region
-        self.surfaces = plan.surfaces(self.view, region)
-        self.bounces = plan.bounces(self.view)
+        self.local, self.region = LocalTarget.at(plan.target, plan.frame, point), region
+        self.surfaces = plan.surfaces(self.local, region)
+        self.bounces = plan.bounces(self.local)
         self.cell_time, self.is_the_target = plan.cell_time, plan.is_the_target
-        self.measure_jump = plan.jumps(self.view)
+        self.measure_jump = plan.jumps(self.local)
 
     def keys(self, path: _Path, count: int) -> list[Array]:
-        """Keys for this turn alone. They are derived where they are used, and cost nothing else."""
-        return keys_at(self.key, path.turns, count)
+        """Keys for this iteration alone. They are derived where they are used, and cost nothing else."""
+        return keys_at(self.key, path.iterations, count)
 
     def going(self, path: _Path) -> Array:
         alive = (path.status == 0) & ~path.tally.failed
         return alive & (path.counts.events == 0) if self.single_event else alive
 
-    def start(self, velocity: Array, *, turns: Any = 0, cell: Any = 1, caution: Any = 1) -> _Path:
-        """The carry at the start of a step. `turns` is the first number that keys are made from."""
+    def start(
+        self, velocity: Array, *, iterations: Any = 0, cell: Any = 1, caution: Any = 1
+    ) -> _Path:
+        """The carry at the start of a step. `iterations` is the first number that keys are made from."""
         zero, no_time, no = jnp.int32(0), jnp.zeros((), velocity.dtype), jnp.array(False)
-        particle = Particle(self.view.anchor, velocity, self.region)
+        particle = Particle(self.local.anchor, velocity, self.region)
         tally = Tally(jnp.minimum(cell, self.cell_time), caution + no_time, zero, zero, no)
         counts = _Counts(*[zero] * len(_Counts._fields))
         surfaces = self.surfaces.start(particle)
         path = _Path(
-            particle, surfaces, None, None, tally, counts, zero + turns, no_time, no_time, no, zero
+            particle,
+            surfaces,
+            None,
+            None,
+            tally,
+            counts,
+            zero + iterations,
+            no_time,
+            no_time,
+            no,
+            zero,
         )
         if self.bounces is None:
             return path
@@ -145,39 +157,39 @@ class Loop:
         return path._replace(budgets=budgets, bounces=bounces, tally=tally)
 
     def run(
-        self, path: _Path, duration: Array, max_events: Any, leg_length: int
+        self, path: _Path, duration: Array, max_events: Any, segment_length: int
     ) -> tuple[_Path, Array]:
         """Fly for `duration`, or until the chain fails. Also returns the time that passed."""
         no_time = jnp.zeros_like(duration)
 
-        def leg(carry: tuple[_Path, Array]) -> tuple[_Path, Array]:
+        def segment(carry: tuple[_Path, Array]) -> tuple[_Path, Array]:
             path, elapsed = carry
-            path, finished = self.leg(path, duration - elapsed, leg_length)
-            too_many = ~finished & (path.turns >= max_events)
+            path, finished = self.segment(path, duration - elapsed, segment_length)
+            too_many = ~finished & (path.iterations >= max_events)
             status = failing(path.status, (too_many, Status.TOO_MANY_EVENTS))
             elapsed = jnp.where(finished, duration, elapsed + path.time)
             return path._replace(status=status), elapsed
 
         path, elapsed = lax.while_loop(
-            lambda carry: self.going(carry[0]) & (carry[1] < duration), leg, (path, no_time)
+            lambda carry: self.going(carry[0]) & (carry[1] < duration), segment, (path, no_time)
         )
         status = failing(path.status, (path.tally.failed, Status.NOT_A_NUMBER))
         return path._replace(status=status), elapsed
 
-    def leg(self, path: _Path, remaining: Array, length: int) -> tuple[_Path, Array]:
-        path = path._replace(turns=path.turns + 1, time=jnp.zeros_like(remaining))
+    def segment(self, path: _Path, remaining: Array, length: int) -> tuple[_Path, Array]:
+        path = path._replace(iterations=path.iterations + 1, time=jnp.zeros_like(remaining))
         clock_key, refresh_key = self.keys(path, 2)
-        # The clock has no memory, so each leg may wind it anew.
+        # The clock has no memory, so each segment may wind it anew.
         wait = jax.random.exponential(clock_key, dtype=remaining.dtype) / self.sampler.refresh_rate
-        end, last_turn = jnp.fmin(wait, remaining), path.turns + length
+        end, last = jnp.fmin(wait, remaining), path.iterations + length
         path = path._replace(surfaces=self.surfaces.renewed(path.surfaces, path.particle))
         if self.bounces is not None:
             bounces, tally = self.bounces.renewed(path.bounces, path.particle, path.tally)
             path = path._replace(bounces=bounces, tally=tally)
 
         path = lax.while_loop(
-            lambda f: self.going(f) & (f.time < end) & (f.turns < last_turn) & ~f.grazed,
-            lambda f: self.turn(f._replace(turns=f.turns + 1), end),
+            lambda f: self.going(f) & (f.time < end) & (f.iterations < last) & ~f.grazed,
+            lambda f: self.iterate(f._replace(iterations=f.iterations + 1), end),
             path,
         )
         arrived = path.time >= end
@@ -191,8 +203,8 @@ class Loop:
         )
         return path, arrived & ~(wait < remaining)
 
-    def turn(self, path: _Path, end: Array) -> _Path:
-        """Fly to whichever comes first: a surface, a proposed bounce, or the end of the leg."""
+    def iterate(self, path: _Path, end: Array) -> _Path:
+        """Fly to whichever comes first: a surface, a proposed bounce, or the end of the segment."""
         particle, flow, left = path.particle, self.dynamics.flow, end - path.time
         hit = self.surfaces.first_hit(path.surfaces, particle, left)
         time = clear = jnp.minimum(hit.time, left)
@@ -226,10 +238,10 @@ class Loop:
             path = when(proposed, lambda: self.bounce(path, index), path)
         return path
 
-    def turned(self, path: _Path, velocity: Array, turn: Turn) -> _Path:
+    def deflected(self, path: _Path, velocity: Array, deflection: Deflection) -> _Path:
         particle = path.particle._replace(velocity=velocity)
-        surfaces = self.surfaces.turned(path.surfaces, particle, turn)
-        bounces = self.bounces and self.bounces.turned(path.bounces, particle, turn)
+        surfaces = self.surfaces.deflected(path.surfaces, particle, deflection)
+        bounces = self.bounces and self.bounces.deflected(path.bounces, particle, deflection)
         return path._replace(particle=particle, surfaces=surfaces, bounces=bounces)
 
     def bounce(self, path: _Path, index: Array) -> _Path:
@@ -244,15 +256,15 @@ class Loop:
         counts = path.counts._replace(bounces=path.counts.bounces + accepted)
         path = path._replace(bounces=bounces, budgets=budgets, tally=tally, counts=counts)
 
-        def turned() -> _Path:
+        def bounced() -> _Path:
             old = path.particle.velocity
             new = self.dynamics.bounce(bounce_key, old, gradient, index)
             chex.assert_equal_shape([old, new])
             if self.dynamics.per_coordinate:
-                return self.turned(path, new, Turn(entry(new - old, index), axis=index))
-            return self.turned(path, new, Turn())
+                return self.deflected(path, new, Deflection(entry(new - old, index), axis=index))
+            return self.deflected(path, new, Deflection())
 
-        return turned() if self.bounces.exact else when(accepted, turned, path)
+        return bounced() if self.bounces.exact else when(accepted, bounced, path)
 
     def meet(self, path: _Path, index: Array) -> _Path:
         """Apply the boundary kernel at a surface, and go through if it says so."""
@@ -279,8 +291,10 @@ class Loop:
                 velocity = self.sampler.boundary(key, particle.velocity, crossing, self.sampler.law)
                 velocity = velocity.astype(normal.dtype)
                 after = dot(velocity, normal)
-            turn = Turn(orientation * (after - before), plane=index) if mirrors else Turn()
-            return self.turned(path, velocity, turn), after
+            deflection = (
+                Deflection(orientation * (after - before), plane=index) if mirrors else Deflection()
+            )
+            return self.deflected(path, velocity, deflection), after
 
         # No jump, no kernel. A tangent arrival has no flux, so no kernel is defined for it and
         # any rule is valid: a refreshment gets the particle off the surface.

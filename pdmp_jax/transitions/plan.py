@@ -18,7 +18,7 @@ from pdmp_jax.events.surfaces import AnySurfaces
 from pdmp_jax.events.tables import Tables, tabulate
 from pdmp_jax.events.thinning import Rigorous, Thinning
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.targets.frame import Frame, View, inverse_of, is_regular, row_lengths
+from pdmp_jax.targets.frame import Frame, LocalTarget, inverse_of, is_regular, row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import Survey, survey
 from pdmp_jax.tracing.program import Region
@@ -44,30 +44,30 @@ class Plan:
     valid: Array
     is_the_target = True  # and not a stand-in, which may well be improper
 
-    def surfaces(self, view: View, region: Region) -> Surfaces:
+    def surfaces(self, local: LocalTarget, region: Region) -> Surfaces:
         """The fastest part that is right for these surfaces."""
         flow = self.sampler.dynamics.flow
         if self.tables.box is not None:
-            return Box(view, flow, self.tables.box)
+            return Box(local, flow, self.tables.box)
         if self.tables.planes is not None:
-            return Planes(view, flow, self.tables, region)
-        return AnySurfaces(view, flow, self.cell_time)
+            return Planes(local, flow, self.tables, region)
+        return AnySurfaces(local, flow, self.cell_time)
 
-    def jumps(self, view: View) -> Callable[..., Array]:
+    def jumps(self, local: LocalTarget) -> Callable[..., Array]:
         """The fastest way that is right to find the jump in the log density at a surface."""
-        return jump_meter(view)
+        return jump_meter(local)
 
-    def bounces(self, view: View) -> Bounces | None:
+    def bounces(self, local: LocalTarget) -> Bounces | None:
         """The fastest part that is right for this gradient; none where nothing bounces."""
         dynamics = self.sampler.dynamics
         if self.matched or self.target.program.degree == 0 and not dynamics.flow.curved:
             return None
         if self.tables.hessian is not None:
-            return Carried(view, dynamics, self.tables.hessian)
+            return Carried(local, dynamics, self.tables.hessian)
         if self.target.quadratic and not dynamics.flow.curved:
-            return Exact(view, dynamics)
+            return Exact(local, dynamics)
         part = Thinning if self.target.lipschitz is None else Rigorous
-        return part(view, dynamics, self.cell_time)
+        return part(local, dynamics, self.cell_time)
 
 
 def with_reference(

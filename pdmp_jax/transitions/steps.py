@@ -119,8 +119,8 @@ def take_steps(
 def _unadjusted(
     rng_key: Array, plan: Any, schedule: Schedule, state: State, vectorized: bool
 ) -> tuple[State, Trace]:
-    # Carried products drift as a leg's length to the power 1.5, which only float64 can afford.
-    long_legs = not vectorized and state.point.dtype == jnp.float64
+    # Carried products drift as a segment's length to the power 1.5, which only float64 can afford.
+    long_segments = not vectorized and state.point.dtype == jnp.float64
     state, info, elapsed = advance(
         rng_key,
         plan,
@@ -128,7 +128,7 @@ def _unadjusted(
         schedule.step_time,
         max_events=schedule.max_events,
         forgiving=schedule.forgiving,
-        leg_length=256 if long_legs else 32,
+        segment_length=256 if long_segments else 32,
     )
     point = jnp.where(state.status == 0, state.point, jnp.nan)
     return state._replace(position=None), Trace(point, state.logdensity, elapsed, info)

@@ -15,7 +15,7 @@ from pdmp_jax.events.parts import Bounces
 from pdmp_jax.events.tables import tabulate
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.density import Density
-from pdmp_jax.targets.frame import Frame, View
+from pdmp_jax.targets.frame import Frame, LocalTarget
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.transitions.engine import Loop
 from pdmp_jax.transitions.flight import Landing, Launch, impulse
@@ -47,8 +47,8 @@ class Stopping(Plan):
     power: Any = None
     is_the_target = False
 
-    def jumps(self, view: View) -> Callable[..., Array]:
-        measure = super().jumps(view)
+    def jumps(self, local: LocalTarget) -> Callable[..., Array]:
+        measure = super().jumps(local)
         if self.power is None:
             return measure
 
@@ -58,31 +58,31 @@ class Stopping(Plan):
 
         return tempered
 
-    def bounces(self, view: View) -> Bounces | None:
+    def bounces(self, local: LocalTarget) -> Bounces | None:
         if self.own:
-            return super().bounces(view)
-        return None if self.matched else Standard(view, self.sampler.dynamics)
+            return super().bounces(local)
+        return None if self.matched else Standard(local, self.sampler.dynamics)
 
     def fly(self, rng_key: PRNGKey, density: Density, launch: Launch, max_events: Any) -> Landing:
         kicks, law = launch.num_kicks, self.sampler.law
         step = self.frequency * launch.duration / jnp.maximum(kicks, 1)
         region = self.target.allowed(self.target.locate(launch.point)[1])
         loop = Loop(rng_key, self, launch.point, region)
-        view, velocity = loop.view, launch.normals[:-1]
+        local, velocity = loop.local, launch.normals[:-1]
         if law != gaussian:
             velocity = law.sample(keys_at(rng_key, launch.counter, 1)[0], velocity)
 
         def kicked(z: Array, velocity: Array, gradient: Array, share: Any) -> tuple[Array, Array]:
-            change = share * impulse(view.pull(gradient) + (0 if self.flat else z), step, launch)
+            change = share * impulse(local.pull(gradient) + (0 if self.flat else z), step, launch)
             return velocity + change, dot(change, velocity + change / 2)
 
         def drift_and_kick(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             path, gradient, kinetic = carry
-            path = loop.run(path, step, launch.counter + max_events, _leg_length(step.dtype))[0]
+            path = loop.run(path, step, launch.counter + max_events, _segment_length(step.dtype))[0]
 
             def kick() -> tuple[Any, ...]:
                 z, velocity, _ = path.particle
-                gradient = density.gradient(view.point(z))
+                gradient = density.gradient(local.point(z))
                 share = jnp.where(number == kicks - 1, 0.5, 1)
                 velocity, gain = kicked(z, velocity, gradient, share)
                 return velocity, gradient, kinetic + gain
@@ -100,33 +100,33 @@ class Stopping(Plan):
         if launch.gradient is not None:
             velocity, kinetic = when(
                 kicks > 0,
-                lambda: kicked(view.anchor, velocity, launch.gradient, 0.5),
+                lambda: kicked(local.anchor, velocity, launch.gradient, 0.5),
                 (velocity, kinetic),
             )
-        start = loop.start(velocity, turns=launch.counter + 1), launch.gradient, kinetic
+        start = loop.start(velocity, iterations=launch.counter + 1), launch.gradient, kinetic
         path, gradient, kinetic = lax.fori_loop(0, jnp.maximum(kicks, 1), drift_and_kick, start)
 
         z, velocity, _ = path.particle
         # What the flow or the bounces keep is N(0, I), so its change takes the place of their ΔK.
-        fall = 0 if self.flat else dot(z - view.anchor, z + view.anchor) / 2
+        fall = 0 if self.flat else dot(z - local.anchor, z + local.anchor) / 2
         if self.own:
-            fall = -dot(z - view.anchor, view.gradient((z + view.anchor) / 2, region))
+            fall = -dot(z - local.anchor, local.gradient((z + local.anchor) / 2, region))
         info = Info.none()._replace(**path.counts.as_info(), num_gradients=kicks)
         log_weight, broken = fall - kinetic - path.climbed, path.status != 0
         return Landing(
-            view.point(z),
+            local.point(z),
             gradient,
             dot(velocity, velocity),
-            dot(z - view.anchor, z - view.anchor) / self.frequency**2,
+            dot(z - local.anchor, z - local.anchor) / self.frequency**2,
             log_weight,
             broken,
             jnp.array(False),
             info,
-            path.turns + 1,
+            path.iterations + 1,
         )
 
 
-def _leg_length(dtype: Any) -> int:
+def _segment_length(dtype: Any) -> int:
     return 256 if dtype == jnp.float64 else 32
 
 

@@ -17,13 +17,13 @@ from pdmp_jax.xla.loops import light_jit
 
 # The step time aims at this decay of the slowest autocorrelation from one draw to the next.
 _DECAY = 1.2
-_STRIDES, _CHURNS = (0.5, 300.0), (0.25, 3.0)
+_STEP_LIMITS, _REFRESH_LIMITS = (0.5, 300.0), (0.25, 3.0)
 # Keeping a draw costs about as much as this many events, so shorter steps would be a waste.
 _FEWEST_EVENTS = 6
 
 
 def event_budget(dimension: int) -> int:
-    """The most turns of the loop in one step of warm-up. Tuning aims for at most a third."""
+    """The most iterations of the loop in one step of warm-up. Tuning aims for at most a third."""
     return 6000 + 150 * dimension
 
 
@@ -32,17 +32,17 @@ class Tuning(NamedTuple):
 
     Attributes:
         unit: The time in which a typical coordinate moves by its standard deviation.
-        stride: The step time, in units.
-        churn: The refreshment rate, relative to the sampler's default for one unit.
-        swelling: For how many windows in a row the draws have outgrown the basis.
+        relative_step: The step time, in units.
+        relative_refresh: The refreshment rate, relative to the sampler's default for one unit.
+        num_doublings: For how many windows in a row the draws have outgrown the basis.
     """
 
     basis: Array
     center: Array
     unit: Array
-    stride: Array
-    churn: Array
-    swelling: Array
+    relative_step: Array
+    relative_refresh: Array
+    num_doublings: Array
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +83,7 @@ class Problem:
             return jnp.asarray(tuned if value is None else value, dtype)
 
         rate = (
-            tuning.churn
+            tuning.relative_refresh
             * sampler.default_refresh_rate(size)
             * sampler.unit_time(size)
             / tuning.unit
@@ -92,7 +92,7 @@ class Problem:
         basis, rate = given(sampler.basis, tuning.basis), given(sampler.refresh_rate, rate)
         return (
             replace(sampler, basis=basis, center=center, refresh_rate=rate),
-            given(self.step_time, tuning.stride * tuning.unit),
+            given(self.step_time, tuning.relative_step * tuning.unit),
             given(self.cell_time, 2 * tuning.unit),
         )
 
@@ -104,7 +104,7 @@ def planned(problem: Problem, tuning: Tuning) -> tuple[Plan, Sampler, Array, Arr
     plan = make_plan(
         problem.target, sampler, problem.matched, cell_time, tabled=True, aligned=problem.aligned
     )
-    return plan, sampler, step_time, tuning.stride * tuning.unit
+    return plan, sampler, step_time, tuning.relative_step * tuning.unit
 
 
 class _Window(NamedTuple):
@@ -134,8 +134,12 @@ def adapted(problem: Problem, tuning: Tuning, trace: Trace) -> Tuning:
     offsets, center = window.centred(trace.points)
     with jax.default_matmul_precision("highest"):
         new, growth = _reshaped(problem, tuning._replace(center=center), window, offsets)
-    stride, churn = _paced(tuning, window, trace, offsets, informative=growth < 3)
-    new = new._replace(stride=stride, churn=churn, swelling=(tuning.swelling + 1) * (growth > 2))
+    relative_step, relative_refresh = _paced(tuning, window, trace, offsets, informative=growth < 3)
+    new = new._replace(
+        relative_step=relative_step,
+        relative_refresh=relative_refresh,
+        num_doublings=(tuning.num_doublings + 1) * (growth > 2),
+    )
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.all(jnp.isfinite(a)), a, b).astype(b.dtype), new, tuning
     )
@@ -164,20 +168,24 @@ def _reshaped(
 def _paced(
     tuning: Tuning, window: _Window, trace: Trace, offsets: Array, informative: Array
 ) -> tuple[Array, Array]:
-    """The stride and the churn. Under a basis that was far too small, draws say little of them."""
+    """The relative step and refreshment rate. Under far too small a basis, draws say little."""
     standard = offsets / jnp.max(jnp.abs(offsets), axis=(0, 1))
     energies = jnp.concatenate([standard**2, trace.logdensity[..., None]], axis=-1)
     linear = _decay(standard, window.size)
     energy = _decay(window.centred(energies)[0], window.size)
     longer = jnp.clip(_DECAY / jnp.minimum(linear, energy), 0.7, 2.5)
     work = window.total(trace.info.num_events + trace.info.num_gradients // 2)
-    per_turn = window.total(trace.elapsed) / work / tuning.unit
-    stride = tuning.stride * jnp.where(informative, longer, 1)
-    stride = jnp.maximum(stride, jnp.minimum(_FEWEST_EVENTS * per_turn, 1.5 * tuning.stride))
-    stride = jnp.minimum(stride, event_budget(offsets.shape[2]) / 3 * per_turn)
+    per_event = window.total(trace.elapsed) / work / tuning.unit
+    relative_step = tuning.relative_step * jnp.where(informative, longer, 1)
+    relative_step = jnp.maximum(
+        relative_step, jnp.minimum(_FEWEST_EVENTS * per_event, 1.5 * tuning.relative_step)
+    )
+    relative_step = jnp.minimum(relative_step, event_budget(offsets.shape[2]) / 3 * per_event)
     # Refreshment mixes the squares and the log density, and slows the coordinates.
-    churn = tuning.churn * jnp.where(informative, jnp.clip(jnp.sqrt(linear / energy), 0.7, 1.4), 1)
-    return jnp.clip(stride, *_STRIDES), jnp.clip(churn, *_CHURNS)
+    relative_refresh = tuning.relative_refresh * jnp.where(
+        informative, jnp.clip(jnp.sqrt(linear / energy), 0.7, 1.4), 1
+    )
+    return jnp.clip(relative_step, *_STEP_LIMITS), jnp.clip(relative_refresh, *_REFRESH_LIMITS)
 
 
 def _whitened(offsets: Array, basis: Array) -> Array:

@@ -29,7 +29,7 @@ from pdmp_jax.warmup.tuning import Problem, Tuning, adapted, event_budget, plann
 from pdmp_jax.xla.loops import as_key, generic_vectors, is_traced, light_jit
 
 _WINDOWS, _SHORTEST_WINDOW = 10, 20
-_SAVED = ("basis", "center", "unit", "stride", "churn")
+_SAVED = ("basis", "center", "unit", "stride", "churn")  # the keys for the first fields of `Tuning`
 
 
 class Chains(NamedTuple):
@@ -43,7 +43,7 @@ class Chains(NamedTuple):
 def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     """Warm up, resume or just start, as the request asks."""
     target, points, saved = request.target, request.points, request.saved
-    problem = _posed(target, request.sampler, request.step_time, request.cell_time)
+    problem = _problem(target, request.sampler, request.step_time, request.cell_time)
     if saved is not None:
         chains = _resumed(driver, keys, problem, points, saved)
         chains = tuned(driver, keys, chains, request.num_warmup) if request.num_warmup else chains
@@ -54,13 +54,13 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     plan, sampler, step_time, _ = planned(problem, chains.tuning)
     if problem.matched:  # left out, so that passing it back finds the Gaussian again
         sampler = replace(sampler, basis=None, center=None)
-    tuning = {name: getattr(chains.tuning, name) for name in _SAVED}
+    tuning = dict(zip(_SAVED, chains.tuning, strict=False))
     return Ready(
         plan, chains.states, sampler, step_time, plan.cell_time, request.max_events, tuning
     )
 
 
-def _posed(target: Piecewise, sampler: Sampler, step_time: Any, cell_time: Any) -> Problem:
+def _problem(target: Piecewise, sampler: Sampler, step_time: Any, cell_time: Any) -> Problem:
     """Make the choices that depend on the target's structure."""
     facts = survey(target.readable())
     sampler, matched = with_reference(target, sampler, facts)
@@ -118,7 +118,7 @@ def warm_up(
         _require_faithful(target, chains.states)
     if check:  # again, now that the chains are where it matters
         _require_smooth(keys, target, chains.states, scales)
-    unsettled = chains.tuning.swelling >= _WINDOWS - 2
+    unsettled = chains.tuning.num_doublings >= _WINDOWS - 2
     return chains._replace(
         states=_unless_escaping(target, chains.states, starts, scales, unsettled)
     )

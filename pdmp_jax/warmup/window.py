@@ -36,10 +36,8 @@ class Window(NamedTuple):
     def of_chains(cls, points: Any, logdensity: Any, gradients: Any) -> "Window":
         """Draws that are all to be used, and of which nothing else is known."""
         weights = namespace(logdensity).ones_like(logdensity) / logdensity.size
-        return cls(
-            Trace(points, logdensity, None, Info._make([None] * len(Info._fields)), gradients),
-            weights,
-        )
+        info = Info._make([None] * len(Info._fields))
+        return cls(Trace(points, logdensity, None, info, gradients), weights)
 
     @property
     def size(self) -> Any:
