@@ -5,6 +5,7 @@ far, and flies from event to event until the step ends, a refreshment is due or 
 length. Refreshment thus stays out of the inner loop, whose iterations are the costly many.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import chex
@@ -13,14 +14,13 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.boundary import Crossing, bouncy_limit, reflect
 from pdmp_jax.events.exact import arrival, spent
 from pdmp_jax.events.parts import Deflection, Particle, Tally
 from pdmp_jax.status import Status
 from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State, failing, placed, verified
-from pdmp_jax.xla.loops import dot, entry, indices, keys_at, smallest, when
+from pdmp_jax.xla.loops import entry, indices, keys_at, smallest, when
 
 MAX_EVENTS = 1_000_000
 
@@ -117,7 +117,7 @@ class Loop:
         self.surfaces = plan.surfaces(self.local, region)
         self.bounces = plan.bounces(self.local)
         self.cell_time, self.is_the_target = plan.cell_time, plan.is_the_target
-        self.measure_jump = plan.jumps(self.local)
+        self.boundaries = plan.boundaries(self.local, self.surfaces)
 
     def keys(self, path: _Path, count: int) -> list[Array]:
         """Keys for this iteration alone. They are derived where they are used, and cost nothing else."""
@@ -268,55 +268,24 @@ class Loop:
 
     def meet(self, path: _Path, index: Array) -> _Path:
         """Apply the boundary kernel at a surface, and go through if it says so."""
-        particle, walls = path.particle, self.target.fixed_walls
-        normal, orientation = self.surfaces.normal(path.surfaces, particle, index)
-        beyond, ratio = particle.region, jnp.full((), -jnp.inf, normal.dtype)
-
-        def look_across() -> tuple[Any, Array]:
-            region = self.surfaces.beyond(path.surfaces, particle, index, normal)
-            return region, self.measure_jump(particle, region, normal)
-
-        if not walls.any():
-            beyond, ratio = look_across()
-        elif not walls.all():
-            beyond, ratio = when(~entry(jnp.asarray(walls), index), look_across, (beyond, ratio))
-
-        before, mirrors = dot(particle.velocity, normal), self.sampler.boundary is bouncy_limit
-
-        def deflected() -> tuple[_Path, Array]:
-            if mirrors and walls.all():  # with no need of a random number
-                velocity, after = reflect(particle.velocity, normal), -before
-            else:
-                key, crossing = self.keys(path, 1)[0], Crossing(normal, ratio)
-                velocity = self.sampler.boundary(key, particle.velocity, crossing, self.sampler.law)
-                velocity = velocity.astype(normal.dtype)
-                after = dot(velocity, normal)
-            deflection = (
-                Deflection(orientation * (after - before), plane=index) if mirrors else Deflection()
-            )
-            return self.deflected(path, velocity, deflection), after
-
-        # No jump, no kernel. A tangent arrival has no flux, so no kernel is defined for it and
-        # any rule is valid: a refreshment gets the particle off the surface.
-        grazed = ~(before > 0)
-        if mirrors and walls.all():
-            path, after = deflected()
-        else:
-            path, after = when(~grazed & (ratio != 0), deflected, (path, before))
-        crossed, at_jump = (after > 0) & (ratio > -jnp.inf), jnp.isfinite(ratio) & (ratio != 0)
-        counts = path.counts
+        key, counts = partial(self.keys, path, 1), path.counts
+        met = self.boundaries.met(key, path.surfaces, path.particle, index)
+        path = self.boundaries.if_deflected(
+            met, lambda: self.deflected(path, met.velocity, met.deflection), path
+        )
+        at_jump = jnp.isfinite(met.log_ratio) & (met.log_ratio != 0)
         path = path._replace(
             counts=counts._replace(
                 hits=counts.hits + 1,
-                crossings=counts.crossings + crossed,
+                crossings=counts.crossings + met.crossed,
                 jump_hits=counts.jump_hits + at_jump,
-                jump_crossings=counts.jump_crossings + (at_jump & crossed),
+                jump_crossings=counts.jump_crossings + (at_jump & met.crossed),
             ),
-            climbed=path.climbed + jnp.where(crossed, ratio, 0),
-            grazed=grazed,
-            status=failing(path.status, (~grazed & jnp.isnan(ratio + after), Status.NOT_A_NUMBER)),
+            climbed=path.climbed + jnp.where(met.crossed, met.log_ratio, 0),
+            grazed=met.grazed,
+            status=failing(path.status, (met.undefined, Status.NOT_A_NUMBER)),
         )
-        return path if walls.all() else when(crossed, lambda: self.enter(path, beyond), path)
+        return self.boundaries.if_crossed(met, lambda: self.enter(path, met.beyond), path)
 
     def enter(self, path: _Path, region: Any) -> _Path:
         particle = path.particle._replace(region=region)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdmp_jax.boundary import bouncy_limit
+from pdmp_jax.events.boundaries import Boundaries, Mirrors, Walls
 from pdmp_jax.events.box import Box
 from pdmp_jax.events.crossing import jump_meter
 from pdmp_jax.events.exact import Carried, Exact
@@ -52,6 +53,13 @@ class Plan:
         if self.tables.planes is not None:
             return Planes(local, flow, self.tables, region)
         return AnySurfaces(local, flow, self.cell_time)
+
+    def boundaries(self, local: LocalTarget, surfaces: Surfaces) -> Boundaries:
+        """The fastest part that is right for what lies beyond these surfaces."""
+        walls, part = self.target.fixed_walls, Boundaries
+        if walls.all():
+            part = Mirrors if self.sampler.boundary is bouncy_limit else Walls
+        return part(self.sampler, surfaces, walls, self.jumps(local))
 
     def jumps(self, local: LocalTarget) -> Callable[..., Array]:
         """The fastest way that is right to find the jump in the log density at a surface."""
