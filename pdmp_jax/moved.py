@@ -15,6 +15,7 @@ _NOW = {
     "inference.support": "warmup.support",
     "inference.tuning": "warmup.tuning",
     "inference.warmup": "warmup.unadjusted",
+    "integrations.arviz": "results.arviz",
     "loops": "xla.loops",
     "plan": "transitions.plan",
     "state": "transitions.state",

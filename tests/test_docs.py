@@ -17,7 +17,7 @@ PAGES = [
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 LAYERS = [
-    {"xla", "status", "arguments", "progress"},
+    {"xla", "status", "arguments", "progress", "extras"},
     {"velocity", "boundary", "flow", "flux"},
     {"samplers"},
     {"tracing", "presolve"},
@@ -52,7 +52,7 @@ def test_a_part_imports_only_from_those_above_it():
     rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     for file in (ROOT / "pdmp_jax").rglob("*.py"):
         part = file.relative_to(ROOT / "pdmp_jax").parts[0].removesuffix(".py")
-        for node in ast.parse(file.read_text(encoding="utf-8")).body:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             module = getattr(node, "module", None) or ""
             assert not module.startswith("jax._src"), file
             if part in rank and module.startswith("pdmp_jax."):

@@ -9,8 +9,8 @@ import scipy
 from chex import PRNGKey
 from jax import Array
 
+from pdmp_jax.extras import optional
 from pdmp_jax.inference.sample import sample
-from pdmp_jax.integrations import optional
 from pdmp_jax.presolve.system import System
 from pdmp_jax.targets.polytope import Polytope
 

@@ -15,7 +15,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.integrations import optional
+from pdmp_jax.extras import optional
 from pdmp_jax.xla.loops import light_jit
 
 if TYPE_CHECKING:

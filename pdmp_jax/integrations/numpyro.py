@@ -13,9 +13,9 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
+from pdmp_jax.extras import optional
 from pdmp_jax.inference.build import kernel_for
 from pdmp_jax.inference.sample import sample
-from pdmp_jax.integrations import optional
 from pdmp_jax.integrations.embedding import Embedded
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler

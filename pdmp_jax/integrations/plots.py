@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.integrations import optional
+from pdmp_jax.extras import optional
 from pdmp_jax.results.skeleton import Event, Skeleton
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.results import tempering
+from pdmp_jax.results.arviz import to_arviz
 from pdmp_jax.results.diagnostics import run_warnings, totals
 from pdmp_jax.results.flights import described
 from pdmp_jax.results.statistics import statistic
@@ -162,11 +163,13 @@ class Result:
             )
         return Summary(names, columns, self.warnings(), totals(self.info), method)
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x, named from the pytree."""
-        from pdmp_jax.integrations.arviz import to_arviz  # an optional dependency
+    def to_arviz(self, *, coords: Any = None, dims: Any = None) -> Any:
+        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x, named from the pytree.
 
-        return to_arviz(self)
+        `dims` names the axes of variables and `coords` labels those axes, as in ArviZ:
+        `result.to_arviz(dims={"rates": ["period"]}, coords={"period": ["before", "after"]})`.
+        """
+        return to_arviz(self, coords, dims)
 
     def __repr__(self) -> str:
         values = self.logdensity

@@ -5,12 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmp_jax.integrations import optional
-from pdmp_jax.results.result import Result
+from pdmp_jax.extras import optional
 from pdmp_jax.targets.layout import Layout
 
 
-def to_arviz(result: Result) -> Any:
+def to_arviz(result: Any, coords: Any = None, dims: Any = None) -> Any:
     """The draws as `posterior`; the log density and the counts of events as `sample_stats`."""
     arviz = optional("arviz", "arviz")
     names = Layout.of(result.draws, batch_axes=2).leaf_names()
@@ -20,6 +19,6 @@ def to_arviz(result: Result) -> Any:
         "posterior": posterior,
         "sample_stats": {name: np.asarray(values) for name, values in statistics.items()},
     }
-    return (
-        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
-    )
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
