@@ -14,15 +14,13 @@ from scipy import signal
 from experiments import (
     changepoint,
     classification,
-    ess,
-    measure,
     monte_carlo_em,
     paper,
     threshold_regression,
     variable_selection,
 )
-from experiments.benchmark import results, roster
-from experiments.draws import Chunk, Record
+from experiments.benchmark import ess, measure, results, roster
+from experiments.benchmark.draws import Chunk, Record
 from tests.helpers import assert_mean
 
 pytestmark = pytest.mark.long

@@ -8,11 +8,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from experiments import common, ess, measure
-from experiments.benchmark import report, results, roster
+from experiments import common
+from experiments.benchmark import ess, measure, report, results, roster
+from experiments.benchmark.draws import Chunk
 from experiments.benchmark.problem import Problem
 from experiments.benchmark.roster import OURS
-from experiments.draws import Chunk
 
 Timed = tuple[measure.Run, float]  # with the seconds of set-up
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments import common, ess, measure
-from experiments.benchmark import results, roster
+from experiments import common
+from experiments.benchmark import ess, measure, results, roster
+from experiments.benchmark.draws import Chunk, Record
 from experiments.benchmark.roster import OURS
-from experiments.draws import Chunk, Record
 
 ANSWER = 1000
 TENFOLD = {"stick": {"rows": 20_000}, "change": {"rows": 100_000}, "field": {"size": 10_000}}

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 
 import pdmp_jax as pdmp
+from experiments.benchmark.draws import Chunk
 from experiments.benchmark.problem import Problem
-from experiments.draws import Chunk
 
 
 def _continuing(problem: Problem, result: pdmp.Result, seed: int):
-    from experiments.measure import continuing  # whose imports a first answer need not wait for
+    from experiments.benchmark.measure import (
+        continuing,  # whose imports a first answer need not wait for
+    )
 
     return continuing(problem.logdensity, problem.start, result, seed)
 

@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 
-from experiments import measure
+from experiments.benchmark import measure
 from experiments.benchmark import results as saved
 from experiments.benchmark.roster import OURS
 

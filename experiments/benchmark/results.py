@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments import measure
-from experiments.ess import Summary
+from experiments.benchmark import measure
+from experiments.benchmark.ess import Summary
 
 WRONG = 5  # standard errors
 

@@ -4,8 +4,8 @@ import hopsy
 import numpy as np
 import tmg_hmc
 
+from experiments.benchmark.draws import Chunk
 from experiments.benchmark.problem import CHAINS, Problem
-from experiments.draws import Chunk
 
 
 def _with_gaussian_logdensity(draws, covariance):

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from experiments.benchmark.draws import Chunk
 from experiments.benchmark.problem import CHAINS, Problem
-from experiments.draws import Chunk
 
 DENSE = 50  # the most dimensions in which a whole covariance is estimated
 

@@ -4,8 +4,8 @@ import emcee
 import jax
 import numpy as np
 
+from experiments.benchmark.draws import Chunk
 from experiments.benchmark.problem import Problem
-from experiments.draws import Chunk
 
 
 def ensemble(problem: Problem):

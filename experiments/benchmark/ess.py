@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from experiments.draws import Chunk
+from experiments.benchmark.draws import Chunk
 
 _BLOCK = 250_000  # numbers transformed at a time, so that they stay in the cache
 

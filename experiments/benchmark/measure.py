@@ -13,8 +13,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pdmp_jax as pdmp
-from experiments.draws import Chunk, Record
-from experiments.ess import Summary, summary
+from experiments.benchmark.draws import Chunk, Record
+from experiments.benchmark.ess import Summary, summary
 
 ENOUGH = 400
 _LONGEST = 20_000  # draws of each chain in one call
