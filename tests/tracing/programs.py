@@ -1,6 +1,6 @@
 """Random log densities, and what the rewrite must get right about each.
 
-`python -m tests.programs 0 10000` checks that many, and prints the seeds that fail.
+`python -m tests.tracing.programs 0 10000` checks that many, and prints the seeds that fail.
 """
 
 import sys

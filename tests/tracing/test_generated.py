@@ -5,7 +5,7 @@ from collections import Counter
 import jax.numpy as jnp
 import pytest
 
-from tests import programs, sweep
+from tests.tracing import programs, sweep
 
 pytestmark = pytest.mark.usefixtures("float64")
 

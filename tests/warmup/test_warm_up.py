@@ -9,7 +9,7 @@ import pdmp_jax as pdmp
 from pdmp_jax.running import cores
 from pdmp_jax.targets import stand_in
 from tests.helpers import KEY, assert_mean, assert_moments
-from tests.test_release import check_orthant
+from tests.released.test_release import check_orthant
 
 PRECISION = np.linalg.inv(0.5 + 0.5 * np.eye(3)).astype(np.float32)
 

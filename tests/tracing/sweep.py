@@ -1,6 +1,6 @@
 """The rewrite of each public function of JAX, and of each distribution of NumPyro.
 
-`python -m tests.sweep` checks them all, and prints those that fail.
+`python -m tests.tracing.sweep` checks them all, and prints those that fail.
 """
 
 import inspect

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pdmp_jax.tracing.walls import FREE as F
-from tests.test_opaque import traced
+from tests.tracing.test_opaque import traced
 
 Z = np.zeros(4, np.float32)
 Y = np.array([True, False, False, True])

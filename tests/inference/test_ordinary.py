@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import pdmp_jax as pdmp
 from tests.helpers import KEY, assert_mean, assert_moments
-from tests.test_special_values import CASES, mean_of
+from tests.tracing.test_special_values import CASES, mean_of
 
 pytestmark = pytest.mark.long
 

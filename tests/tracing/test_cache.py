@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.test_opaque import X, decay, traced
+from tests.tracing.test_opaque import X, decay, traced
 
 
 def with_jvp(function, slope):

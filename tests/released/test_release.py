@@ -12,7 +12,7 @@ import pdmp_jax as pdmp
 from tests.helpers import KEY, assert_mean, assert_moments
 from tests.released.write import RUNS, described
 
-FOLDER = Path(__file__).with_name("released")
+FOLDER = Path(__file__).parent
 INTERFACE = json.loads((FOLDER / "interface.json").read_text())
 STEP, START, _ = RUNS["step"]
 ABOVE = 0.880797

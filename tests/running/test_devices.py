@@ -9,7 +9,7 @@ import numpy as np
 
 from tests.helpers import assert_mean
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 STEP = """
 import jax.numpy as jnp, numpy as np, pdmp_jax as pdmp
 
