@@ -9,7 +9,7 @@ from experiments import coal, common
 
 
 def main(arguments: list[str] | None = None) -> float:
-    """Returns the largest error of a mean, in Monte Carlo standard errors."""
+    """Returns the largest error of an estimate, in Monte Carlo standard errors."""
     options = common.parser(__doc__).parse_args(arguments)
     print(pdmp.from_logdensity(coal.logdensity, coal.START), end="\n\n")
     result = pdmp.sample(jax.random.key(0), coal.logdensity, coal.START, num_draws=5000)
@@ -25,6 +25,12 @@ def main(arguments: list[str] | None = None) -> float:
     tau, below = np.ravel(result.draws["tau"]), mass.cumsum() - mass / 2
     drawn, true = np.quantile(tau, [0.025, 0.975]), np.interp([0.025, 0.975], below, nodes)
     print("95% interval for tau: [{:.2f}, {:.2f}], exact [{:.2f}, {:.2f}]".format(*drawn, *true))
+
+    tempered = pdmp.sample(jax.random.key(0), coal.logdensity, coal.START, tempering=True)
+    factor, error = coal.log_bayes_factor(tempered.log_normalizer), tempered.log_normalizer_error
+    true_factor = coal.log_bayes_factor()
+    print(f"Log Bayes factor for a change: {factor:.3f} ± {error:.3f}, exact {true_factor:.3f}")
+    errors.append(abs(factor - true_factor) / error)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     left.step(coal.dates(), np.arange(1, len(coal.dates()) + 1), "k", where="post")

@@ -1,25 +1,28 @@
-"""What an event costs: beside a C loop, as the problem grows, and on two devices.
+"""What an event costs: beside a C loop, as the problem grows, and on two cores.
 
 Every figure is a ratio within this run, of the fastest of several repeats that take turns. All are
-BPS in float64 with refreshment rate 1, and all but the last use one core. Needs a C compiler.
+in float64, and an event is the Bouncy Particle's at refreshment rate 1. Needs a C compiler.
 """
 
 import contextlib
 import io
-import multiprocessing
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import pdmp_jax as pdmp
-from experiments.benchmark import measure, targets
+from experiments.benchmark import ess, measure, roster, targets
+from experiments.benchmark.draws import Chunk
+from pdmp_jax.running import runner
+from pdmp_jax.running.blocks import Execution
 
 Timer = Callable[[], float]  # nanoseconds an event
 SAMPLER = pdmp.bouncy_particle(refresh_rate=1.0)
@@ -50,6 +53,14 @@ def sampling(target, start, chains: int = 64, draws: int = 120, **options) -> Ti
     return timer
 
 
+def unfused(timer: Timer) -> Timer:
+    def without() -> float:
+        with mock.patch.object(runner, "Execution", lambda *how: Execution(*how[:3])):
+            return timer()
+
+    return without
+
+
 def vmapped_steps(target, start) -> Timer:
     algorithm = pdmp.build(target, SAMPLER, step_time=5.0)
 
@@ -67,16 +78,15 @@ def vmapped_steps(target, start) -> Timer:
     return timer
 
 
-def c_loop(folder: str, copies: int = 1) -> Timer:
+def c_loop(folder: str) -> Timer:
     source, program = Path(__file__).with_name("cube.c"), f"{folder}/cube"
     flags = ["-O3", "-march=native", "-ffast-math"]
     subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
 
     def timer() -> float:
-        command = [program, "60000", "1"]
-        running = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(copies)]
-        outputs = np.array([process.communicate()[0].split() for process in running], float)
-        events, seconds, variance = outputs[:, 0].sum(), *outputs[:, 1:].max(axis=0)
+        events, seconds, variance = map(
+            float, subprocess.check_output([program, "60000", "1"]).split()
+        )
         assert abs(variance - targets.CUBE_VARIANCE) < 0.005, "the C loop samples something else"
         return 1e9 * seconds / events
 
@@ -99,9 +109,10 @@ def against_c() -> list[str]:
             "`sample`, with the progress bar": sampling(
                 cube.logdensity, cube.start, progress_bar=True
             ),
+            "`sample`, without the XLA attribute": unfused(sampling(cube.logdensity, cube.start)),
             "`build` under `vmap` and `scan`": vmapped_steps(cube.logdensity, cube.start),
         }
-        times = fastest(timers, 12)
+        times = fastest(timers, 6)
     rows = [f"| {name} | {t:.0f} | {t / times['C loop']:.2f} |" for name, t in times.items()]
     return ["| Cube, d = 100, 64 chains | ns an event | ÷ C |", "|---|--:|--:|", *rows]
 
@@ -114,19 +125,15 @@ def _peak_megabytes() -> float:
 def _scaled(case: tuple[int, int, int]) -> tuple[float, float]:
     size, count, chains = case
     problem = targets.polytope(size, count)
-    timer = sampling(
-        problem.logdensity,
-        0 * problem.start,
-        chains,
-        8_000_000 // (count * chains * 10),
-        step_time=2.0,
-    )
-    return fastest({"": timer}, 3)[""], _peak_megabytes()
+    draws = max(1_000_000 // (count * chains), 2) // (1 + count // 10_000) + 1
+    timer = sampling(problem.logdensity, 0 * problem.start, chains, draws, step_time=2.0)
+    return fastest({"": timer}, 2)[""], _peak_megabytes()
 
 
 def scaling() -> list[str]:
-    cases = [(50, 200, 4), (500, 200, 4), (50, 2000, 4), (50, 20_000, 4), (50, 200, 40)]
-    found = [in_new_process(_scaled, case) for case in cases]
+    cases = [(50, count, 4) for count in (100, 200, 2000, 3000, 20_000, 100_000)]
+    cases += [(500, 2000, 4), (500, 3000, 4), (50, 200, 40)]
+    found = [measure.in_new_process(_scaled, case) for case in cases]
     rows = [
         "| {:,} | {:,} | {:,} | {:,.0f} | {:.1f} | {:.0f} |".format(*case, t, t / found[0][0], peak)
         for case, (t, peak) in zip(cases, found, strict=True)
@@ -142,38 +149,60 @@ def tracing() -> list[str]:
     return [f"Tracing 100,000 surfaces: {time.perf_counter() - started:.2f} s"]
 
 
-def _two_devices(_: None) -> list[str]:
-    jax.config.update("jax_num_cpu_devices", 2)
-    cube = targets.cube()
-    timers = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for n in (1, 2):
-            devices = jax.devices()[:n]
-            timers[f"ours {n}"] = sampling(cube.logdensity, cube.start, draws=400, devices=devices)
-            timers[f"C {n}"] = c_loop(folder, copies=n)
-        times = fastest(timers)
-    # Two cores of a virtual machine may be two threads of one. The C loop shows what they can give.
-    return [
-        f"Two devices against one: {times['ours 1'] / times['ours 2']:.2f}",
-        f"Two C loops at once against one: {times['C 1'] / times['C 2']:.2f}",
-    ]
+def default_rate(name: str, chains: int, draws: int, **options) -> float:
+    """The worst ESS per second of the default sampler's draws."""
+    problem = roster.problem(name)
+    call = partial(
+        pdmp.sample, jax.random.key(0), problem.logdensity, problem.start, diagnose=False
+    )
+    tuned = call(num_draws=chains // 4 * 5)
+    starts = np.asarray(tuned.draws)[:, ::5].reshape(chains, -1)
+    state = tuned.state | {"position": starts, "caution": np.ones(chains)}
+    call(resume=state, num_draws=1, **options)
+    started = time.perf_counter()
+    result = call(resume=state, num_draws=draws, **options)
+    chunk, seconds = (
+        Chunk(np.asarray(result.draws), np.asarray(result.logdensity)),
+        time.perf_counter() - started,
+    )
+    return ess.summary(chunk).ess / seconds
 
 
-def _in_float64(function: Callable, argument):
-    jax.config.update("jax_enable_x64", True)
-    return function(argument)
+def default_sampler() -> list[str]:
+    lines = ["| Target | 4 vectorised chains | 1,024 ÷ 4 | Without the XLA attribute ÷ with it |"]
+    for name in ("stick", "cube"):
+        few, many = (
+            default_rate(name, n, 102_400 // n, chain_method="vectorized") for n in (4, 1024)
+        )
+        plain = partial(default_rate, name, 4, 25_600)
+        lines.append(
+            f"| {name} | {measure.rounded(few)} | {many / few:.2f} | {unfused(plain)() / plain():.2f} |"
+        )
+    return [lines[0], "|---|--:|--:|--:|", *lines[1:]]
 
 
-def in_new_process(function: Callable, argument=None):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_in_float64, function, argument).result()
+def _two_cores(_: None) -> list[str]:
+    problem = roster.problem("change")
+    call = partial(pdmp.sample, jax.random.key(0), problem.logdensity, problem.start)
+    call()
+    started, worked = time.perf_counter(), time.process_time()
+    call(num_draws=20_000)
+    busy = (time.process_time() - worked) / (time.perf_counter() - started)
+    return [f"Cores kept busy by a long default run on change: {busy:.2f}"]
 
 
 def main() -> None:
-    devices = in_new_process(_two_devices)
+    cores = measure.in_new_process(_two_cores)
     measure.use_one_core()
     jax.config.update("jax_enable_x64", True)
-    for lines in (against_c(), scaling(), tracing(), devices, [measure.hardware()]):
+    for lines in (
+        against_c(),
+        scaling(),
+        tracing(),
+        default_sampler(),
+        cores,
+        [measure.hardware()],
+    ):
         print(*lines, sep="\n", end="\n\n", flush=True)
 
 

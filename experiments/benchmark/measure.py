@@ -1,10 +1,12 @@
 """The figure of merit, worst ESS, and how a sampler is timed for it."""
 
 import math
+import multiprocessing
 import os
 import platform
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -119,6 +121,17 @@ def use_one_core() -> None:
         core = {min(os.sched_getaffinity(0))}
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), core)
+
+
+def _in_float64(function: Callable, argument):
+    jax.config.update("jax_enable_x64", True)
+    return function(argument)
+
+
+def in_new_process(function: Callable, argument=None):
+    """`function(argument)` in float64, with nothing compiled yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_float64, function, argument).result()
 
 
 def hardware() -> str:

@@ -42,6 +42,7 @@ ENTRANTS = {
     "emcee": Entrant("emcee", "with_emcee", "ensemble"),
     "gibbs": Entrant("hopsy", "truncated", "gibbs"),
     "hit-and-run": Entrant("hopsy, hit-and-run", "truncated", "hit_and_run"),
+    "billiard": Entrant("hopsy, billiard walk", "truncated", "billiard"),
     "tmg-hmc": Entrant("tmg-hmc", "truncated", "exact_hmc"),
     "pypi-zig-zag": Entrant("PyPI pdmp-jax, Zig-Zag", "namesake", "ZigZag"),
     "pypi-bps": Entrant("PyPI pdmp-jax, BPS", "namesake", "BouncyParticle"),
@@ -51,7 +52,7 @@ ENTRANTS = {
 SMALL = {
     "cube": ["nuts", "gibbs", "tmg-hmc"],
     "orthant": ["gibbs", "nuts", "tmg-hmc"],
-    "polytope": ["hit-and-run", "gibbs", "tmg-hmc"],
+    "polytope": ["billiard", "hit-and-run", "gibbs", "tmg-hmc"],
     "jump": ["searched-walk", "nuts"],
     "zero_one": ["searched-walk", "slice"],
     "coal": ["searched-walk", "nuts"],

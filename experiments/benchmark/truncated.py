@@ -1,5 +1,7 @@
 """The peers that sample only truncated Gaussians: hopsy's and tmg-hmc."""
 
+import time
+
 import hopsy
 import numpy as np
 import tmg_hmc
@@ -12,13 +14,26 @@ def _with_gaussian_logdensity(draws, covariance):
     return Chunk(draws, -np.sum(draws @ np.linalg.inv(covariance) * draws, axis=-1) / 2)
 
 
+def tuned_billiard(chains: list, generators: list, steps: np.ndarray, count: int) -> None:
+    """Give hopsy's billiard walk the step with the largest squared jumps a second."""
+
+    def progress(step: float) -> float:
+        for chain in chains:
+            chain.proposal.stepsize, chain.proposal.max_reflections = step, 10**6
+        started = time.perf_counter()
+        draws = hopsy.sample(chains, generators, n_samples=count)[1]
+        return np.sum(np.diff(draws, axis=1) ** 2) / (time.perf_counter() - started)
+
+    progress(max(steps, key=progress))
+
+
 def _with_hopsy(proposal: str):
     def contender(problem: Problem):
         covariance, matrix, bound = problem.gaussian
         size = len(covariance)
         posed = hopsy.Problem(matrix, bound, hopsy.Gaussian(np.zeros(size), covariance))
-        # A Gibbs proposal sweeps every coordinate; hit-and-run moves one.
-        thinning = 1 if proposal == "TruncatedGaussianProposal" else size
+        # Hit-and-run moves one coordinate, and the others move all.
+        thinning = size if "HitAndRun" in proposal else 1
 
         def prepare(seed):
             chains = [
@@ -26,6 +41,8 @@ def _with_hopsy(proposal: str):
                 for _ in range(CHAINS)
             ]
             generators = [hopsy.RandomNumberGenerator(seed, stream) for stream in range(CHAINS)]
+            if proposal == "BilliardWalkProposal":
+                tuned_billiard(chains, generators, 2.0 ** np.arange(-2, 6), 100)
 
             def draw(count):
                 draws = hopsy.sample(chains, generators, n_samples=count, thinning=thinning)[1]
@@ -40,6 +57,7 @@ def _with_hopsy(proposal: str):
 
 gibbs = _with_hopsy("TruncatedGaussianProposal")
 hit_and_run = _with_hopsy("GaussianCoordinateHitAndRunProposal")
+billiard = _with_hopsy("BilliardWalkProposal")
 
 
 def exact_hmc(problem: Problem):

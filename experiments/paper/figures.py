@@ -26,7 +26,6 @@ GRIDS = {
     "zig_zag": ("zig_zag", True, 30),
     "zig_zag_canonical": ("zig_zag", False, 30),
 }
-ALPHA, INNER, OUTER = 1000.0, 0.5, 2.0  # the finite jump: the weight inside, and the variances
 
 
 def trajectories(job: tuple[str, str, int]) -> dict[bool, pdmp.Skeleton]:

@@ -15,6 +15,8 @@ KERNELS = {
     "resample": pdmp.boundary.resample,
 }
 
+ALPHA, INNER, OUTER = 1000.0, 0.5, 2.0  # the finite jump: the weight inside, and the variances
+
 
 def wall(x):
     return jnp.where(jnp.all(jnp.abs(x) < 1), -x @ x / 2, -jnp.inf)

@@ -1,6 +1,6 @@
 """Linear programs on one system, each warm-started from the last, by HiGHS."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Solver:
     def __init__(self, system: System) -> None:
         import highspy  # which only constraints that need a linear program pay for
 
-        self._highs: Any = highspy.Highs()
+        self._highs: Any = cast(Any, highspy).Highs()  # whose type stubs are incomplete
         self._system, self._status = system, highspy.HighsModelStatus
         size, rows = system.size, system.matrix[system.size :]
         self._set(output_flag=False, small_matrix_value=1e-12, infinite_bound=1e100)

@@ -71,8 +71,8 @@ def advance(
     """Run the process for `duration`, or to its next event. Also returns the time that passed.
 
     A `forgiving` step that uses up `max_events` ends early, and does not fail the chain.
-    Under `vmap`, a chain whose refreshment is due waits for the others' segments to end, so segments
-    should be short there. `rng_key` should come from `fast_key`.
+    Under `vmap`, a chain whose refreshment is due waits for the others' segments to end, so
+    those should be short there. `rng_key` should come from `fast_key`.
     """
     duration = jnp.asarray(duration, state.point.dtype)
     status = failing(state.status, (~(plan.valid & (duration > 0)), Status.INVALID_SETTING))
@@ -120,7 +120,7 @@ class Loop:
         self.boundaries = plan.boundaries(self.local, self.surfaces)
 
     def keys(self, path: _Path, count: int) -> list[Array]:
-        """Keys for this iteration alone. They are derived where they are used, and cost nothing else."""
+        """Keys for this iteration alone. They cost nothing where they are not used."""
         return keys_at(self.key, path.iterations, count)
 
     def going(self, path: _Path) -> Array:
@@ -130,7 +130,7 @@ class Loop:
     def start(
         self, velocity: Array, *, iterations: Any = 0, cell: Any = 1, caution: Any = 1
     ) -> _Path:
-        """The carry at the start of a step. `iterations` is the first number that keys are made from."""
+        """The carry at the start of a step. Its keys are numbered from `iterations`."""
         zero, no_time, no = jnp.int32(0), jnp.zeros((), velocity.dtype), jnp.array(False)
         particle = Particle(self.local.anchor, velocity, self.region)
         tally = Tally(jnp.minimum(cell, self.cell_time), caution + no_time, zero, zero, no)
