@@ -2,19 +2,28 @@ site_name: pdmp_jax
 theme: readthedocs
 nav:
   - index.md
-  - targets.md
-  - polytopes.md
-  - samplers.md
-  - troubleshooting.md
-  - jax.md
-  - devices.md
-  - exactness.md
-  - method.md
-  - examples.md
-  - paper.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
+  - Tasks:
+      - change-point.md
+      - constraints.md
+      - black-box.md
+      - numpyro.md
+      - modes.md
+      - fluxes.md
+      - peers.md
+  - Reference:
+      - targets.md
+      - samplers.md
+      - jax.md
+      - troubleshooting.md
+      - method.md
+      - api.md
+      - architecture.md
+  - Results:
+      - examples.md
+      - paper.md
+      - benchmarks.md
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:

@@ -57,3 +57,21 @@ def test_a_part_imports_only_from_those_above_it():
             assert not module.startswith("jax._src"), file
             if part in rank and module.startswith("pdmp_jax."):
                 assert rank[module.split(".")[1]] <= rank[part], f"{file} imports {module}"
+
+
+def test_the_architecture_page_names_every_part():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    parts = [path for path in (ROOT / "pdmp_jax").iterdir() if path.name[0] != "_"]
+    names = [path.name + "/" * path.is_dir() for path in parts if path.name != "py.typed"]
+    assert [name for name in names if f"`{name}`" not in page] == []
+
+
+def test_the_troubleshooting_page_holds_each_status_and_only_real_warnings():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    assert re.findall(r"^\| (\d) `(\w+)`", page, re.M) == [
+        (str(int(s)), s.name) for s in pdmp.Status if s
+    ]
+    source = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "pdmp_jax").rglob("*.py"))
+    listed = re.findall(r"^\| (.*?) \|", page.partition("## A run warns")[2], re.M)[1:]
+    assert listed
+    assert [words for words in listed if words not in source] == []

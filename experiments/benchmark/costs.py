@@ -175,9 +175,8 @@ def default_sampler() -> list[str]:
             default_rate(name, n, 102_400 // n, chain_method="vectorized") for n in (4, 1024)
         )
         plain = partial(default_rate, name, 4, 25_600)
-        lines.append(
-            f"| {name} | {measure.rounded(few)} | {many / few:.2f} | {unfused(plain)() / plain():.2f} |"
-        )
+        without = unfused(plain)() / plain()
+        lines.append(f"| {name} | {measure.rounded(few)} | {many / few:.2f} | {without:.2f} |")
     return [lines[0], "|---|--:|--:|--:|", *lines[1:]]
 
 

@@ -82,7 +82,8 @@ def main(arguments: list[str] | None = None) -> None:
                     abs(summary.moments - own.moments) / np.hypot(summary.errors, own.errors)
                 )
             ratio = measure.rounded(own.ess / own_seconds / max(summary.ess / seconds, 1e-9))
-            cells = f"{seconds:.1f} | {summary.ess:,.0f} | {ratio} | {np.nan if gap is None else gap:.1f} | {told}"
+            shown = "" if gap is None else f"{gap:.1f}"
+            cells = f"{seconds:.1f} | {summary.ess:,.0f} | {ratio} | {shown} | {told}"
             print(f"| {name} | {kernel} | {cells} |", flush=True)
     print(measure.hardware())
 

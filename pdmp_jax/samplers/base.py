@@ -47,10 +47,10 @@ class Sampler:
     dynamics: Dynamics = field(metadata={"static": True})
     law: VelocityLaw = field(metadata={"static": True})
     boundary: Kernel = field(metadata={"static": True})
-    refresh: str = field(metadata={"static": True})
-    persistence: float = field(metadata={"static": True})
-    refresh_rate: Any
-    basis: Any
+    refresh: str = field(default="full", metadata={"static": True})
+    persistence: float = field(default=0.7, metadata={"static": True})
+    refresh_rate: Any = None
+    basis: Any = None
     center: Any = None
 
     def refreshed(self, rng_key: PRNGKey, velocity: Array) -> Array:

@@ -223,6 +223,7 @@ def test_export_lowers_for_cuda():
 
     exported = jax.export.export(jax.jit(run), platforms=["cuda"])(KEY)
     assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
     assert exported.out_avals[0].shape == (4, 1000, 2)
 
 

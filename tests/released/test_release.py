@@ -96,3 +96,22 @@ def test_a_file_in_format_1_resumes(name):
     options = {**options, "step_time": 1e-4, "num_draws": 1, "diagnose": False}
     nudged = pdmp.sample(KEY, target, start, resume=state, **options)
     np.testing.assert_allclose(nudged.state["position"], state["position"], atol=0.01)
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_file_in_a_later_format_resumes(number):
+    """Each is the state of `sample(KEY, STEP, START, tempering=number == 3)` in version 0.2."""
+    state = np.load(FOLDER / f"format-{number}.npz")
+    more = pdmp.sample(jax.random.key(1), STEP, START, resume=state)
+    assert more.state["format"] == state["format"] == number
+    CHECKS["step"](more.draws)
+    for name in set(state) - {
+        "position",
+        "replicas",
+        "undefined_at",
+        "noise",
+        "num_moved",
+        "rejections",
+        "round_trips",
+    }:
+        np.testing.assert_allclose(more.state[name], state[name], rtol=1e-6, err_msg=name)
