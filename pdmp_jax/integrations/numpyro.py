@@ -237,7 +237,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         )
         if not is_traced(result):
             for message in result._warnings(strict=False):
-                warnings.warn(f"In warm-up: {message}", SamplingWarning, stacklevel=2)
+                warnings.warn(f"In warm-up: {message}", SamplingWarning, stacklevel=1)
 
         ends = at_hand((result.draws, result.info))
         z, info = jax.tree.map(lambda leaf: leaf[:count, -1], ends)

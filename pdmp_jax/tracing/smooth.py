@@ -20,7 +20,7 @@ _SMOOTH = {
     "jax/_src/third_party/scipy/betaln.py": "betaln algdiv",
     "jax/_src/scipy/special.py": (
         "betaln xlogy xlog1py ndtr ndtri log_ndtr logit erfcx erfcinv i0 i1 multigammaln "
-        "expi expn exp1 spence hyp1f1 hyp2f1 owens_t zeta"
+        "expi exp1 spence hyp1f1 hyp2f1 owens_t zeta"
     ),
     "numpyro/distributions/util.py": "binary_cross_entropy_with_logits clamp_probs log1mexp",
     "numpyro/distributions/transforms.py": "clipped_expit",

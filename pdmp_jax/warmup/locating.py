@@ -73,6 +73,7 @@ def located(
 
     settled = (index >= 4) & (num_moved == 0) & (xp.max(xp.abs(xp.log(change))) < np.log(3.5))
     settled &= ~xp.any(rewarped) & (index >= 7 * course.may_warp * xp.any(warped))
+    settled &= (index >= 8) | xp.all(factors == 1)  # time to weigh separate modes
     settled &= xp.abs(level - progress.level) < 3 + size**0.5
     step = xp.clip(step / xp.min(change), course.first_step / 30, 1.5 * course.first_step)
     step = xp.where(index >= 4, xp.minimum(step, xp.exp(xp.mean(xp.log(steps)))), step)
