@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_jax.xla.eager import namespace
+
 FEWEST_DRAWS = 8
 
 
@@ -22,6 +24,20 @@ def statistic(name: str, series: np.ndarray, **options: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
             found[usable] = getattr(array_stats, name)(series[usable].astype(float), **options)
     return found
+
+
+def rough_time(series: Any, lags: int = 6) -> Any:
+    """1 + 2 Σ ρ over the first lags, for the slowest series or square. It may be traced."""
+    xp = namespace(series)
+
+    def standard(values: Any) -> Any:
+        values = values - xp.mean(values, axis=(1, 2), keepdims=True)
+        return xp.nan_to_num(values / xp.std(values, axis=(1, 2), keepdims=True))
+
+    with np.errstate(all="ignore"):
+        z = xp.concatenate([standard(series), standard(standard(series) ** 2)])
+    sums = sum(xp.sum(z[..., k:] * z[..., :-k], axis=(1, 2)) for k in range(1, lags + 1))
+    return 1 + 2 * xp.max(sums) / z[0].size
 
 
 def plainly_mixed(series: np.ndarray, r_hat: float, ess: float) -> bool:

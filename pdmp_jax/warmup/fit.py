@@ -54,7 +54,8 @@ class Fit(NamedTuple):
         """A step heavier than the likeliest: a light tail traps a chain, a heavy one wastes."""
         xp = namespace(self.evidence)
         degrees = pick(_FREEDOMS, xp.maximum(xp.argmax(self.evidence) - 1, 0))
-        return xp.minimum(degrees, 10 + 3 * self.center.size).astype(self.center.dtype)
+        # In a few dimensions a heavy tail wastes little, and covers a skew that draws seldom show.
+        return xp.minimum(degrees, 2 + 2 * self.center.size).astype(self.center.dtype)
 
 
 def whitened(basis: Any, offsets: Any) -> Any:
