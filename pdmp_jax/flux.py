@@ -38,7 +38,7 @@ class FluxReport:
     def __str__(self) -> str:
         verdict = "The kernel keeps the flux." if self.ok else "The kernel is not valid."
         rows = [
-            f"  log ratio {ratio:5.2f}: p = {p:.2g}, {self.crossed[ratio]:.0%} crossed"
+            f"  log ratio {ratio:5.2f}: p-value {p:.2g}, {self.crossed[ratio]:.0%} crossed"
             for ratio, p in self.p_values.items()
         ]
         return "\n".join([verdict, *rows])
@@ -111,7 +111,7 @@ def require_reversible(kernel: Kernel, law: VelocityLaw) -> None:
         trials = jax.jit(jax.vmap(partial(_trial, kernel, law, direction), (0, None)))
         keys = jax.random.split(jax.random.key(0), 50_000)
         pairs = [trials(keys, jnp.asarray(ratio, float))[:2] for ratio in (-np.inf, -1.5, 0.4)]
-        worst = max(_asymmetry(*map(np.asarray, (*pair, direction))) for pair in pairs)
+        worst = max(asymmetry(*map(np.asarray, (*pair, direction))) for pair in pairs)
     if not worst < 5.5:
         raise ValueError(
             f"The kernel {getattr(kernel, '__name__', kernel)} is not reversible for the flux law "
@@ -120,7 +120,9 @@ def require_reversible(kernel: Kernel, law: VelocityLaw) -> None:
         )
 
 
-def _asymmetry(first: np.ndarray, second: np.ndarray, normal: np.ndarray) -> float:
+def asymmetry(first: np.ndarray, second: np.ndarray, normal: np.ndarray) -> float:
+    """By how many standard errors some pairs of velocities fail to be exchangeable."""
+
     def features(w: np.ndarray) -> np.ndarray:
         flux, side = w @ normal, np.sign(w @ normal)
         columns = [np.ones_like(flux), side, np.abs(flux), (w**2).sum(1), *w.T, *(side * w.T)]

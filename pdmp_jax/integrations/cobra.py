@@ -1,6 +1,8 @@
 """Draws of the fluxes of a `cobra.Model`."""
 
 from collections.abc import Callable, Iterator, Mapping
+from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,6 +31,10 @@ class _Fluxes(Mapping[str, Array]):
         self._places, self._values = places, values
 
     def __getitem__(self, reaction: str) -> Array:
+        if reaction not in self._places:
+            names = {name.lower(): name for name in self._places}
+            near = [names[name] for name in get_close_matches(str(reaction).lower(), names)]
+            raise KeyError(f"The model has no reaction {reaction!r}. The nearest are {near}.")
         return self._values[self._places[reaction]]
 
     def __iter__(self) -> Iterator[str]:
@@ -36,6 +42,10 @@ class _Fluxes(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._places)
+
+
+def _by_reaction(logdensity_fn: Any, reactions: list[str], values: Array) -> Any:
+    return logdensity_fn(_Fluxes({name: i for i, name in enumerate(reactions)}, values))
 
 
 def sample_fluxes(
@@ -64,16 +74,12 @@ def sample_fluxes(
         ```
     """
     pandas = optional("pandas", "cobra")
-
-    def logdensity(values: Array) -> Any:
-        assert logdensity_fn is not None
-        return logdensity_fn(_Fluxes({name: i for i, name in enumerate(body.reactions)}, values))
-
-    density = None if logdensity_fn is None else logdensity
-    if isinstance(model, FluxPolytope):
-        body = model if density is None else model.with_density(density)
+    if not isinstance(model, FluxPolytope):
+        body = flux_polytope(model, logdensity_fn, progress_bar=options.get("progress_bar"))
+    elif logdensity_fn is None:
+        body = model
     else:
-        body = flux_polytope(model, density, progress_bar=options.get("progress_bar"))
+        body = model.with_density(partial(_by_reaction, logdensity_fn, model.reactions))
     with jax.enable_x64(True):
         draws = np.asarray(sample(rng_key, body, None, **options).draws)
     rows = draws.reshape(-1, draws.shape[-1])[:, : len(body.reactions)]
@@ -82,14 +88,15 @@ def sample_fluxes(
 
 def flux_polytope(
     model: Any,
-    logdensity_fn: Callable[[Array], Any] | None = None,
+    logdensity_fn: Callable[[Mapping[str, Array]], Any] | None = None,
     *,
     progress_bar: bool | None = None,
 ) -> FluxPolytope:
     """The `polytope` of a model, to keep or pickle so that its presolve is paid for once.
 
-    Its coordinates, which `logdensity_fn` gets as a vector, are the fluxes in the order of
-    `model.reactions`, and then any variables that were added to the model.
+    `logdensity_fn` reads the fluxes by reaction. The coordinates, which `pdmp_jax.sample` returns
+    and `with_density` passes as a vector, are the fluxes in the order of `model.reactions`, and
+    then any variables that were added to the model.
 
     Example:
         ```python
@@ -99,8 +106,10 @@ def flux_polytope(
     """
     if not isinstance(model, optional("cobra", "cobra").Model):
         raise TypeError(f"model must be a cobra.Model, not {type(model).__name__}.")
-    body = FluxPolytope(logdensity_fn, _system(model), progress_bar)
-    body.reactions = [reaction.id for reaction in model.reactions]
+    reactions = [reaction.id for reaction in model.reactions]
+    density = None if logdensity_fn is None else partial(_by_reaction, logdensity_fn, reactions)
+    body = FluxPolytope(density, _system(model), progress_bar)
+    body.reactions = reactions
     return body
 
 

@@ -77,7 +77,7 @@ class Solver:
             self._set(simplex_strategy=_DUAL)
             if self._run() != self._status.kInfeasible:
                 raise
-            raise empty(f"no point satisfies {self._conflict()}") from None
+            raise empty(f"no point satisfies the constraints {self._conflict()}") from None
         assert point is not None
         return point
 
@@ -85,7 +85,7 @@ class Solver:
         """The rows and bounds in a certificate of infeasibility (Farkas's lemma)."""
         system, (_, found, ray) = self._system, self._highs.getDualRay()
         if not found:
-            return "all the constraints"
+            return "together"
         weights = np.abs(np.concatenate([ray @ system.matrix[system.size :], ray]))
         involved, is_row = weights > 1e-7 * weights.max(), np.arange(len(weights)) >= system.size
         bounds = system.named(involved & ~is_row)

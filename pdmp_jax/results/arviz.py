@@ -14,6 +14,8 @@ def to_arviz(result: Any, coords: Any = None, dims: Any = None) -> Any:
     arviz = optional("arviz", "arviz")
     names = Layout.of(result.draws, batch_axes=2).leaf_names()
     posterior = dict(zip(names, map(np.asarray, jax.tree.leaves(result.draws)), strict=True))
+    if unknown := sorted(set(dims or ()) - set(names)):
+        raise ValueError(f"dims names {unknown}, but the variables are {list(names)}.")
     statistics = {"lp": result.logdensity, **result.info._asdict()}
     groups = {
         "posterior": posterior,

@@ -12,7 +12,8 @@ from pdmp_jax.transitions.state import Info
 _REMEDY = (
     "If this is the neck of a funnel, write the model in its non-centred form, θ = μ + τη. If it "
     "is a heavy tail, or a wall at which the density is unbounded, make a change of variables, "
-    "such as a logarithm. Otherwise raise `num_warmup`, or lengthen `step_time`."
+    "such as a logarithm. Otherwise raise `num_warmup`, lengthen `step_time`, or leave out any "
+    "`sampler` that you chose."
 )
 # A run of equal draws this long, and this share of the chain, moves its averages.
 _LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
@@ -27,7 +28,11 @@ def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> 
     nonstop = stops == Stops.NONE and not sampler.named
     law = f"Student-t (ν = {degrees:g})" if nonstop and degrees < math.inf else "Gaussian"
     path = f"ellipses on a {law} reference" if sampler.frequency else "straight lines"
-    kept = {Stops.NONE: "no stops", Stops.WALLS: "stops at walls", Stops.JUMPS: "stops at jumps"}
+    kept = {
+        Stops.NONE: "no stops",
+        Stops.WALLS: "stops at walls",
+        Stops.JUMPS: "stops at any wall or jump",
+    }
     count = int(count_flights(np.asarray(step_time), np.asarray(sampler.flight_time)))
     parts = [
         sampler.dynamics.name if sampler.named else path,

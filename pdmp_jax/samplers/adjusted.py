@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from pdmp_jax.arguments import require_count, require_number
 from pdmp_jax.flux import require_reversible
+from pdmp_jax.samplers.audit import require_reversible_bounce
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.samplers.boomerang import boomerang
 from pdmp_jax.velocity import gaussian
@@ -122,7 +123,7 @@ def adjusted(
     if not isinstance(sampler, Adjusted):
         process = boomerang() if sampler is None else sampler
         require_reversible(process.boundary, process.law)
-        _require_reversible_bounce(process)
+        require_reversible_bounce(process.dynamics, process.law)
         own = {part.name: getattr(process, part.name) for part in fields(Sampler)}
         sampler = Adjusted(**own, named=sampler is not None)
     if num_kicks is not None and not is_traced(num_kicks):
@@ -144,19 +145,6 @@ def adjusted(
         "stops": None if stops is None else codes[stops],
     }
     return replace(sampler, **{name: value for name, value in given.items() if value is not None})
-
-
-def _require_reversible_bounce(process: Sampler) -> None:
-    """A bounce with a single rate is a kernel at a wall whose normal is the gradient."""
-    dynamics, probe = process.dynamics, jax.ShapeDtypeStruct((4,), np.float32)
-    if getattr(dynamics.bounce, "__module__", "").startswith("pdmp_jax."):
-        return
-
-    def bounce(rng_key: Any, velocity: Any, crossing: Any, law: Any) -> Any:
-        return dynamics.bounce(rng_key, velocity, -crossing.normal, np.int32(0))
-
-    if jax.eval_shape(dynamics.rates, probe, probe).shape == (1,):
-        require_reversible(bounce, process.law)
 
 
 def _require_freedom(degrees: Any, gaussian_only: bool) -> None:

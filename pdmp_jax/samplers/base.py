@@ -128,7 +128,10 @@ def require_fit(sampler: Any, dimension: int, dtype: Any) -> None:
         crossing = Crossing(vector, vector[0])
         return sampler.boundary(jax.random.key(0), vector, crossing, sampler.law)
 
-    result = jax.eval_shape(try_kernel, jax.ShapeDtypeStruct((dimension,), dtype))
+    probe = jax.ShapeDtypeStruct((dimension,), dtype)
+    if len(shape := jax.eval_shape(sampler.dynamics.rates, probe, probe).shape) != 1:
+        raise ValueError(f"rates must return a vector, such as rate[None], not the shape {shape}.")
+    result = jax.eval_shape(try_kernel, probe)
     if getattr(result, "shape", None) != (dimension,):
         raise ValueError(f"boundary must return a velocity of shape ({dimension},), not {result}.")
 

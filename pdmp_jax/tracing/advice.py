@@ -12,7 +12,7 @@ _BRANCH = (
 )
 _NUMPY = (
     "NumPy, SciPy and `math` cannot take the position, or an index made from it. Use jax.numpy and "
-    "jax.scipy, and jnp.asarray(data)[index]."
+    "jax.scipy, and jnp.asarray(data)[index]; or wrap the code in jax.pure_callback."
 )
 _SHAPE = (
     "The shape of an array cannot depend on the position, as in y[t < tau] or y[:k]. Keep every "

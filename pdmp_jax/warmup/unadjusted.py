@@ -1,5 +1,6 @@
 """From the user's start to tuned chains of an unadjusted process, in pure JAX."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdmp_jax.samplers.audit import doubts
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.status import SamplingError, Status
+from pdmp_jax.status import SamplingError, SamplingWarning, Status
 from pdmp_jax.targets.check import check_near
 from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
@@ -44,6 +46,9 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     """Warm up, resume or just start, as the request asks."""
     target, points, saved = request.target, request.points, request.saved
     problem = _problem(target, request.sampler, request.step_time, request.cell_time)
+    if request.check and saved is None:
+        for message in doubts(request.sampler, target.dimension):
+            warnings.warn(message, SamplingWarning, stacklevel=4)
     if saved is not None:
         chains = _resumed(driver, keys, problem, points, saved)
         chains = tuned(driver, keys, chains, request.num_warmup) if request.num_warmup else chains

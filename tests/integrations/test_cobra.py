@@ -71,3 +71,8 @@ def test_the_teaching_model_after_a_knockout():
     assert (draws["PGI"] == 0).all()
     assert ((draws.std() > 0) == (spans["maximum"] - spans["minimum"] > 1e-7)).all()
     assert np.abs(draws @ cobra.util.create_stoichiometric_matrix(model).T).max().max() < 1e-9
+
+
+def test_a_mistyped_reaction_is_named(fork):
+    with pytest.raises(KeyError, match=r"nearest are \['left'"):
+        sample_fluxes(KEY, flux_polytope(fork, lambda flux: flux["Left"]))
