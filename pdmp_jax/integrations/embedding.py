@@ -26,6 +26,7 @@ else:
 Site = dict[str, Any]
 # Up to this many categories are taken to have no order. Beyond, they are likelier to be an index.
 _MOST_UNORDERED = 6
+_LAW, _UNOBSERVED = "_pdmp_embedding", "_unobserved"  # the ends of sites' names
 _RING = 8.0  # how tightly the point that stands for an angle keeps to the unit circle
 
 
@@ -109,17 +110,39 @@ def _decoded(z: dict[str, Array], site: Site) -> Array | None:
     if not _is_latent(site) or site["name"] not in z:
         return None
     (embedding, support), u = _embedding(site), z[site["name"]]
-    assert embedding is not None
-    index, shape = site["infer"].get("_scan_current_index"), site["fn"].shape()
-    if (
-        index is not None
-        and u.ndim > len(shape) + len(site["kwargs"]["sample_shape"]) + embedding.axes
-    ):
+    index, batch = site["infer"].get("_scan_current_index"), site["fn"].batch_shape
+    rank = len(site["kwargs"]["sample_shape"]) + len(batch)
+    if embedding is None:
+        event = numpyro.distributions.biject_to(site["fn"].support).domain.event_dim
+    else:
+        event = len(site["fn"].event_shape) + embedding.axes
+    if index is not None and u.ndim > rank + event:
         u = u[index]
-    value, log_law = embedding.decode(u, support)
-    log_law = jnp.sum(log_law, tuple(range(-len(site["fn"].event_shape), 0)))
-    numpyro.factor(f"_{site['name']}_embedding", log_law)
+    value, log_law = (None, jnp.zeros(batch)) if embedding is None else embedding.decode(u, support)
+    log_law = jnp.sum(log_law, tuple(range(rank, log_law.ndim)))
+    if site["name"].endswith(_UNOBSERVED):
+        # NumPyro keeps an unused copy of each observed entry, with a flat law.
+        standard = -jnp.sum(u**2, tuple(range(rank, u.ndim))) / 2
+        log_law = jnp.where(_mask_of(site["fn"]), log_law, standard)
+    numpyro.factor(f"_{site['name']}{_LAW}", log_law)
     return value
+
+
+def _mask_of(law: Any) -> Any:
+    mask = True
+    while law is not None:
+        if isinstance(law, numpyro.distributions.MaskedDistribution) and law._mask is not False:
+            mask = mask & law._mask
+        law = getattr(law, "base_dist", None)
+    return mask
+
+
+class _Unmasked(numpyro.primitives.Messenger):
+    """The law of an embedding is no part of the model, so no mask or scale may touch it."""
+
+    def process_message(self, site: Site) -> None:
+        if site["type"] == "sample" and site["name"].endswith(_LAW):
+            site["fn"], site["scale"] = _bare(site["fn"], "base_dist"), None
 
 
 @dataclass
@@ -140,9 +163,10 @@ class Embedded:
 
     def _split(self, z: dict[str, Array]) -> tuple[Callable[..., Any], dict[str, Array]]:
         """The model with the embedded sites set, and the rest of the position."""
-        own = {name: u for name, u in z.items() if name in self.embedded}
+        own = {k: u for k, u in z.items() if k in self.embedded or k.endswith(_UNOBSERVED)}
         model = numpyro.handlers.substitute(self.model, substitute_fn=partial(_decoded, own))
-        return model if own else self.model, {name: u for name, u in z.items() if name not in own}
+        rest = {name: u for name, u in z.items() if name not in self.embedded}
+        return _Unmasked(model) if own else self.model, rest
 
     def logdensity(self, z: dict[str, Array]) -> Array:
         model, rest = self._split(z)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -22,6 +23,7 @@ class Constraints:
         given = {"A_ub": _rows("ub", A_ub, b_ub), "A_eq": _rows("eq", A_eq, b_eq)}
         self._rows = {name: rows for name, rows in given.items() if rows is not None}
         self._limits = _limits(bounds)
+        self._rounding = max(_rounding(A_eq), _rounding(b_eq))
         sizes = {name: matrix.shape[1] for name, (matrix, _) in self._rows.items()}
         if self._limits.ndim == 2 and (len(self._limits) > 1 or not sizes):
             sizes["bounds"] = len(self._limits)
@@ -34,10 +36,14 @@ class Constraints:
         matrices, names = [scipy.sparse.csr_array((0, size))], [f"x[{i}]" for i in range(size)]
         ends = [np.broadcast_to(self._limits, (size, 2))]
         for name, (matrix, bound) in self._rows.items():
-            matrices.append(matrix)
+            kept = np.arange(len(bound))
+            if name == "A_eq" and self._rounding:
+                kept = _not_implied(matrix.toarray(), bound, self._rounding)
+            matrices.append(matrix[kept])
+            bound = bound[kept]
             lower = bound if name == "A_eq" else np.full_like(bound, -np.inf)
             ends.append(np.column_stack([lower, bound]))
-            names += [f"{name}[{i}]" for i in range(len(bound))]
+            names += [f"{name}[{i}]" for i in kept]
         low, high = np.concatenate(ends).T
         return System.of(scipy.sparse.vstack(matrices), low, high, names)
 
@@ -59,6 +65,31 @@ def _rows(suffix: str, matrix: Any, bound: Any) -> tuple[Any, np.ndarray] | None
             f"{bound.shape}."
         )
     return scipy.sparse.csr_array(matrix, dtype=float, copy=True), bound.copy()
+
+
+def _rounding(values: Any) -> float:
+    """The relative error of values that were given in less than float64, or else zero."""
+    dtypes = [getattr(leaf, "dtype", float) for leaf in jax.tree.leaves(values)]
+    errors = [float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)]
+    return max((error for error in errors if error > 1e-10), default=0.0)
+
+
+def _not_implied(matrix: np.ndarray, bound: np.ndarray, rounding: float) -> np.ndarray:
+    """The equalities, less those that follow from others but for the rounding of their entries."""
+    whole, rows = np.column_stack([matrix, bound]), np.arange(len(bound))
+    if not np.isfinite(whole).all():
+        return rows
+    for axis in (0, 1):
+        whole /= np.maximum(np.abs(whole).max(axis=axis, keepdims=True), 1e-300)
+    triangle, order = scipy.linalg.qr(whole.T, mode="r", pivoting=True)
+    rank = np.sum(np.abs(np.diag(triangle)) > 4 * rounding * whole.size**0.5)
+    basis, rest = whole[order[:rank]], whole[order[rank:]]
+    weights = np.linalg.lstsq(basis.T, rest.T)[0].T
+    # Entry by entry, so that a small coefficient that is meant is not taken for rounding.
+    terms = np.abs(weights) @ np.abs(basis) + np.abs(rest)
+    allowed = 8 * rounding * terms + 2 * rounding * terms.max(axis=1, keepdims=True)
+    implied = np.all(np.abs(weights @ basis - rest) <= allowed, axis=1)
+    return np.setdiff1d(rows, order[rank:][implied])
 
 
 def _limits(bounds: Any) -> np.ndarray:

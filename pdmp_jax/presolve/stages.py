@@ -63,6 +63,9 @@ def _by_spans(system: System, units: np.ndarray, typical: float, progress: bool 
     if fault := shortfall(system, hull, witnesses, 1e-5 * widths + 10 * noise):
         raise UnsolvedError(f"the body that was found is too small, since {fault}")
     if not hull.dimension:
+        terms = abs(system.matrix) @ np.abs(hull.origin)
+        if (broken := system.violations(hull.origin) > 1e-6 * terms).any():
+            raise UnsolvedError(f"the one point that was found breaks {system.named(broken)}")
         raise ValueError(f"The polytope is a single point, {hull.origin}: nothing can move.")
     endless = system.named(found.endless)
     body = hull._replace(endless=endless) if endless else rounded(hull)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_jax.results.flights import from_rejections, from_sticking
+from pdmp_jax.results.rounding import from_poles, from_precision
 from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, statistic
 from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Chart, Piecewise
@@ -99,8 +100,8 @@ def run_warnings(
     if adjusted:
         messages += from_sticking(labels, series, flat, np.asarray(info.acceptance)[whole], place)
     limits = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
-    coarse = _from_precision(names, flat, logdensity, float(state.get("noise", 0)))
-    return coarse + messages + _from_mixing(labels, series, *limits)
+    coarse = from_precision(names, flat, logdensity, state) or from_poles(names, flat)
+    return coarse + messages + _from_mixing(labels, series, *limits, "replicas" in state)
 
 
 def _place(names: list[str], point: np.ndarray) -> str:
@@ -138,46 +139,27 @@ def _suspects(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> tup
     return [*(names[i] for i in chosen), "the log density"], series
 
 
-def _from_mixing(labels: list[str], series: np.ndarray, highest: float, lowest: float) -> list[str]:
+def _from_mixing(
+    labels: list[str], series: np.ndarray, highest: float, lowest: float, tempered: bool
+) -> list[str]:
     if plainly_mixed(series, highest, lowest):
         return []
-    r_hat = np.nan_to_num(statistic("rhat", series), nan=1.0)
+    r_hat = np.nan_to_num(statistic("rhat", series), nan=1.0, posinf=np.inf)
     ess = np.nan_to_num(statistic("ess", series), nan=np.inf)
     messages = []
     if r_hat.max() > highest:
+        advice = "If it stays high, the density may be improper, or have separate modes: use "
+        advice += "`tempering=True`."
+        if tempered:
+            advice = "Until it falls, trust neither the weights of the modes nor the normaliser."
         messages.append(
-            f"The chains disagree: R-hat is {r_hat.max():.3f} for {labels[r_hat.argmax()]}, and "
-            f"should be at most {_HIGHEST_R_HAT}. Raise `num_warmup` and `num_draws`. If it stays "
-            "high, the density may be improper, or have separate modes: use `tempering=True`."
+            f"The chains disagree: R-hat is {r_hat.max():.4g} for {labels[r_hat.argmax()]}, and "
+            f"should be at most {_HIGHEST_R_HAT}. Raise `num_warmup` and `num_draws`. {advice}"
         )
     if ess.min() < lowest:
         messages.append(
             f"The effective sample size is only {ess.min():.0f} for {labels[ess.argmin()]}, and "
-            f"should be at least {_LOWEST_ESS}. Raise `num_draws`, or continue with `resume`."
+            f"should be at least {_LOWEST_ESS}. Raise `num_draws`, or continue with `resume`. "
+            "A hierarchical model may mix faster in its non-centred form, θ = μ + τη."
         )
     return messages
-
-
-def _from_precision(
-    names: list[str], flat: np.ndarray, logdensity: np.ndarray, noise: float
-) -> list[str]:
-    if logdensity.dtype != np.float32:
-        return []
-    remedy = "Centre and scale it, or use float64: jax.config.update('jax_enable_x64', True)."
-    spacing, deviation = (
-        np.spacing(np.abs(flat).max(axis=(0, 1))),
-        flat.std(axis=(0, 1), dtype=float),
-    )
-    coarse = (spacing > 0.01 * deviation) & (deviation > 0)
-    if coarse.any():
-        worst = int(np.argmax(coarse))
-        return [
-            f"float32 is too coarse for {names[worst]}: its values are {spacing[worst]:.2g} apart, "
-            f"against a standard deviation of {deviation[worst]:.2g}. {remedy}"
-        ]
-    step = max(np.spacing(np.abs(logdensity).max()), noise * (noise > 0.25))
-    if step > 0.05:
-        return [
-            f"float32 is too coarse for the log density, which it rounds by {step:.2g}. {remedy}"
-        ]
-    return []

@@ -43,7 +43,7 @@ def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> 
         parts.append(f"{_counted(warped, 'coordinate')} on a log scale")
     line = f"Adjusted process: {', '.join(parts)}; {_counted(count, 'flight')} a draw, "
     line += f"{np.mean(np.asarray(info.acceptance)):.0%} accepted."
-    moves = f" Warm-up moved {_counted(num_moved, 'chain')} out of a mode of negligible mass."
+    moves = f" Warm-up rescued chains from places of negligible mass {_counted(num_moved, 'time')}."
     return line + moves * bool(num_moved)
 
 

@@ -134,7 +134,9 @@ class Result:
         (names, flat), logdensity = self._flat(), np.asarray(self.logdensity)
         messages = run_warnings(names, flat, logdensity, self.info, self.state, strict=strict)
         if self.log_normalizer is not None and strict and self.logdensity.size:
-            messages += tempering.from_travel(self.state, self.log_normalizer)
+            messages += tempering.from_travel(
+                self.state, self.log_normalizer, self.log_normalizer_error
+            )
         codes = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
         return [f"A chain stopped with {code.name}. {code.message}" for code in codes] + messages
 

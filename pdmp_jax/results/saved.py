@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.target import outward
 from pdmp_jax.transitions.ladder import Rungs
 from pdmp_jax.transitions.state import State
@@ -28,6 +29,8 @@ _ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER)}
 def saved(target: Piecewise, tuning: dict[str, Any], states: Any) -> dict[str, Any]:
     """The dictionary for chains at the end of a run."""
     state = {**tuning, "position": outward(target, states.point)}
+    if isinstance(target.chart, Embedding) and target.dtype != np.float64:
+        state["origin"] = target.chart.origin
     if isinstance(states, State):
         return {**state, "format": np.int32(1), "caution": states.caution}
     state |= {"format": np.int32(2), "undefined_at": outward(target, states.undefined_at)}

@@ -11,6 +11,9 @@ from pdmp_jax.warmup.schedule import count_temperatures
 from pdmp_jax.xla.eager import namespace
 
 _BATCHES, _FEWEST_TRIPS = 32, 20
+# A stone is unsound if less than this share of its terms carry it, or if the largest is this far
+# above their median, in logs.
+_FEWEST_TERMS, _HIGHEST = 0.01, 10.0
 
 
 def log_normalizer(readings: Readings, betas: Any, cold: Any) -> tuple[Any, Any]:
@@ -18,26 +21,32 @@ def log_normalizer(readings: Readings, betas: Any, cold: Any) -> tuple[Any, Any]
 
     The mixture's rung has the mass that lies in the support. From there to the target, each ratio
     of masses is a stepping stone from both sides to the law halfway between, whose variance is
-    always finite. The error is from batch means of the estimate's linear part.
+    always finite. The error is from batch means of the estimate's linear part. That
+    says nothing if a few terms carry a whole stone, and the error is then infinite.
     """
     xp, (chains, draws) = namespace(readings, betas, cold), readings.inside.shape
     if not draws:
         return (xp.asarray(np.nan, betas.dtype),) * 2
     fitted, halves = np.arange(len(betas) - 1) >= cold, (betas[:-1] - betas[1:]) / 2
 
-    def stones(logs: Any) -> tuple[Any, Any]:
+    def stones(logs: Any) -> tuple[Any, Any, Any]:
         logs = xp.where(fitted, logs, 0)
         top = xp.max(logs, axis=(0, 1))
         mean = xp.mean(terms := xp.exp(logs - top), axis=(0, 1))
-        return xp.sum(top + xp.log(mean)), xp.sum(terms / mean - 1, axis=-1)
+        few = mean**2 < _FEWEST_TERMS * xp.mean(terms**2, axis=(0, 1))
+        unsound = xp.any(few | (xp.mean(logs < top - _HIGHEST, axis=(0, 1)) > 0.5))
+        return xp.sum(top + xp.log(mean)), xp.sum(terms / mean - 1, axis=-1), unsound
 
-    up, up_part = stones(halves * readings.log_ratios[..., 1:])
-    down, down_part = stones(-halves * readings.log_ratios[..., :-1])
+    up, up_part, up_unsound = stones(halves * readings.log_ratios[..., 1:])
+    down, down_part, down_unsound = stones(-halves * readings.log_ratios[..., :-1])
     share = xp.mean(readings.inside)
     linear = up_part - down_part + readings.inside / share
     count = min(-(-_BATCHES // chains), draws)
     means = xp.mean(linear[:, : draws // count * count].reshape(chains * count, -1), axis=1)
-    return xp.log(share) + up - down, xp.std(means, ddof=1) / means.size**0.5
+    error = xp.std(means, ddof=1) / means.size**0.5
+    return xp.log(share) + up - down, xp.where(up_unsound | down_unsound, np.inf, error).astype(
+        error.dtype
+    )
 
 
 def travel(readings: Readings) -> dict[str, Any]:
@@ -61,7 +70,7 @@ def described(state: Mapping[str, Any], estimate: Any, error: Any) -> str:
     )
 
 
-def from_travel(state: Mapping[str, Any], estimate: Any) -> list[str]:
+def from_travel(state: Mapping[str, Any], estimate: Any, error: Any) -> list[str]:
     """Warnings of too few round trips, and of a normaliser that could not be found."""
     rejections, trips, messages = np.asarray(state["rejections"]), state["round_trips"], []
     if np.min(trips) < _FEWEST_TRIPS:
@@ -78,5 +87,11 @@ def from_travel(state: Mapping[str, Any], estimate: Any) -> list[str]:
         messages.append(
             "The normaliser is unknown, since no draw of the fitted Gaussians fell in the support. "
             "Raise `num_draws`, or change variables so that the support is not a thin shell."
+        )
+    elif not np.isfinite(error):
+        messages.append(
+            "The normaliser rests on a few draws, and may be far off: the chains have reached mass "
+            "that the fitted Gaussians miss. Warm up again from here, with `resume` and "
+            "`num_warmup=1000`, or start a chain in each mode."
         )
     return messages

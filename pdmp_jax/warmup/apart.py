@@ -59,17 +59,25 @@ def returned(
     """The progress after an excursion. A copy that found another mode takes its chain's place."""
     xp, late = namespace(progress, flown, window), window.weights.shape[1] // 2
     points, levels = (part[:, late:] for part in window.trace[:2])
+    level, home = xp.mean(levels, axis=1), values_of(course.target.density, progress.points)
+    trend = 2 * (level - xp.mean(levels[:, : late // 2], axis=1))
+    # A wide mode around a narrow one has no valley. It shows as a chain at rest far below home.
+    root = points.shape[2] ** 0.5
+    around = (trend < 2 + root) & (xp.max(levels, axis=1) < xp.median(home) - 6 - root)
     # A chain that is still travelling spans much and holds little, so a span counts only so far.
-    widths = xp.clip(xp.std(points, axis=1) / progress.fit.scales, 1e-3, 10)
-    masses = xp.mean(levels, axis=1) + xp.sum(xp.log(widths), axis=1)
-    home = values_of(course.target.density, progress.points)
+    widths = xp.std(points, axis=1) / progress.fit.scales
+    widths = xp.clip(widths, 1e-3, xp.where(around, 1e3, 10)[:, None])
+    masses = level + xp.sum(xp.log(widths), axis=1)
     weighty = (masses > xp.median(home) - _SLIGHT) & (flown.status == 0) & (progress.status == 0)
-    weighty &= np.arange(len(home)) > 0  # one always stays
     found = weighty & only_if(
         xp.any(weighty),
-        lambda: _parted(course.target.density, progress.points, flown.points),
+        lambda: (
+            _parted(course.target.density, progress.points, flown.points)
+            | around & (masses > xp.median(home) - 0.75 * _SLIGHT)
+        ),
         weighty,
     )
+    found &= (np.arange(len(home)) > 0) | ~xp.all(found)  # one always stays
     news = xp.any(found)
     return progress._replace(
         points=xp.where(found[:, None], flown.points, progress.points),

@@ -90,10 +90,6 @@ class Course:
         unit = plain.kick if self.kicked else plain.flight
         self.toll = max(1.15, 1 + 2 * product_cost(size) / unit)
         self.few_jumps, self.first_step = has_few_jumps(target), 0.6 * size**-0.25
-        # Large jumps and atoms make corners that no reference fits, and that warm-up seldom sees.
-        care = 10 if self.few_jumps and not is_own_stand_in(target) else 1
-        care = 50 if isinstance(target.chart, SoftThreshold) else care
-        self.budgets = _CHEAPEST * care, max(_DEAREST, _MOST_EVALUATIONS * unit)
         given = self.sampler.named or any(
             part is not None
             for part in (self.sampler.basis, self.sampler.center, self.sampler.stops)
@@ -108,12 +104,18 @@ class Course:
         self.has_jumps = any(map(is_jump, target.sites))
         self.last_locating = max(self.num_windows * 3 // 5, min(self.num_windows, 4))
         # Code that tracing cannot read, such as a solver, may not bear a point far from the bulk.
-        concave = is_own_stand_in(target) and not self.has_jumps
+        concave = is_own_stand_in(target) and not self.has_jumps and target.fixed_planes
         self.scatters &= size <= 50 and not concave and target.program.refusal is None
         self.scatters &= self.num_windows >= 20 and len(self.keys.steps) > 1
         # In a few dimensions, rejection deals with the walls that lines cannot fold at.
         folded = 0 if self.bounds is None else self.bounds.num_walls
-        self.oblique = (count_kept(target, Stops.WALLS) > folded) & np.bool_(size > 3)
+        slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
+        self.oblique = slanted & (size > 3)
+        # Large jumps, atoms and slanted walls make corners that no reference fits, and that warm-up
+        # seldom sees.
+        corners = slanted & (size <= 10) | (self.few_jumps and not is_own_stand_in(target))
+        care = 50 if isinstance(target.chart, SoftThreshold) else 1 + 9 * corners
+        self.budgets = _CHEAPEST * care, max(_DEAREST, _MOST_EVALUATIONS * unit)
         if not self.kicked:
             self.first_step = 2 * size**-0.5
 

@@ -23,6 +23,7 @@ class _Search(NamedTuple):
     found: Array
     tries: Array
     guesses: Array
+    run: Array  # the walls crossed since the last guess
     looks: Array  # how many surfaces `_culprit` has examined
 
 
@@ -93,7 +94,8 @@ def moved_inside(seeds: Array, target: Piecewise, points: Array) -> Array:
     """For each chain, a point of the support near its start, or else the start.
 
     Violated walls are crossed one at a time, with some overshoot (the relaxation method of Agmon,
-    Motzkin and Schoenberg), which ends inside any convex body. Where no wall is to blame, it
+    Motzkin and Schoenberg), which ends inside any convex body. The first crossings are mirror
+    images, since shorter ones shrink to the apex of a cone. Where no wall is to blame, it
     crosses surfaces at random, and guesses on scales from 10⁻³ to 10³.
     """
 
@@ -101,7 +103,7 @@ def moved_inside(seeds: Array, target: Piecewise, points: Array) -> Array:
         key, start = args
 
         def attempt(search: _Search) -> _Search:
-            point, _, tries, guesses, looks = search
+            point, _, tries, guesses, run, looks = search
             inside, region = is_inside(target, point)
             uniform_key, normal_key = keys_at(key, tries, 2)
             dice = jax.random.uniform(uniform_key, (4,), start.dtype)
@@ -113,13 +115,14 @@ def moved_inside(seeds: Array, target: Piecewise, points: Array) -> Array:
                 anywhere = (dice[1] * target.num_surfaces).astype(jnp.int32)
                 index = jnp.where(blamed, index, anywhere)
                 (normal,) = pull((indices(margins.size) == index).astype(margins.dtype))
-                distance = (1.2 + 0.7 * dice[2]) * entry(margins, index)
+                mirrors = blamed & (run < min(2 * start.size**2, _MOST_PROJECTIONS // 4))
+                distance = jnp.where(mirrors, 2, 1.2 + 0.7 * dice[2]) * entry(margins, index)
                 crossed = point - distance * normal / (normal @ normal)
                 usable = jnp.all(jnp.isfinite(crossed)) & jnp.any(crossed != point)
                 guided = blamed & usable
                 following = jnp.where(guided | usable & (dice[3] < 0.5), crossed, following)
             point = jnp.where(inside, point, following)
-            return _Search(point, inside, tries + 1, guesses + ~guided, looks)
+            return _Search(point, inside, tries + 1, guesses + ~guided, (run + 1) * guided, looks)
 
         def searching(search: _Search) -> Array:
             most = _MOST_GUESSES + min(_MOST_PROJECTIONS, 2_000 + 100 * start.size**2)
@@ -127,7 +130,7 @@ def moved_inside(seeds: Array, target: Piecewise, points: Array) -> Array:
 
         zero = jnp.int32(0)
         last = lax.while_loop(
-            searching, attempt, _Search(start, jnp.array(False), zero, zero, zero)
+            searching, attempt, _Search(start, jnp.array(False), zero, zero, zero, zero)
         )
         return jnp.where(last.found, last.point, start)
 

@@ -254,7 +254,7 @@ def test_chains_leave_a_negligible_mode_and_stay_in_one_that_matters():
     starts, options = np.outer([20.0, -20, -20, -20], np.ones(6)), {"per_chain_start": True}
     result = pdmp.sample(KEY, modes(jnp.float32(100)), starts, **options)
     assert_moments(result.draws, 20, 1)
-    assert "moved 3 chains" in str(result.summary())
+    assert "negligible mass 3 times" in str(result.summary())
     result = pdmp.sample(KEY, modes(jnp.float32(1)), starts, diagnose=False, **options)
     assert result.state["num_moved"] == 0
     assert 0.2 < np.mean(result.draws > 0) < 0.9

@@ -193,3 +193,18 @@ def test_a_step_on_a_polytope_goes_on_from_a_replaced_position(sampler):
     algorithm, there = pdmp.build(simplex, sampler, step_time=1e-3), jnp.array([0.7, 0.2, 0.1])
     state = algorithm.init(jnp.ones(3) / 3)._replace(position=there)
     np.testing.assert_allclose(algorithm.step(KEY, state)[0].position, there, atol=0.01)
+
+
+@pytest.mark.long
+def test_a_pole_too_steep_for_the_dtype_is_warned_of():
+    with pytest.raises(pdmp.SamplingWarning, match="pile up within rounding"):
+        pdmp.sample(KEY, lambda p: jax.scipy.stats.beta.logpdf(p, 10.1, 0.1), 0.5)
+
+
+@pytest.mark.long
+def test_a_long_ordered_cone_is_found_from_its_apex():
+    def cone(x):
+        return jnp.where((jnp.diff(x) > 0).all() & (x[0] > 0), -x.sum(), -jnp.inf)
+
+    x = pdmp.sample(KEY, cone, jnp.zeros(40)).draws
+    assert_moments(np.diff(x, prepend=0) * np.arange(40, 0, -1), 1, 1)

@@ -222,3 +222,23 @@ def test_hidden_states_inside_scan():
 def test_a_support_that_cannot_be_embedded_is_refused_by_name():
     with pytest.raises(ValueError, match="'counts' has the support"):
         draws(lambda: numpyro.sample("counts", dist.Multinomial(5, np.ones(3) / 3)))
+
+
+@pytest.mark.long
+def test_partly_observed_and_masked_sites():
+    def model():
+        p, level = numpyro.sample("p", dist.Beta(1, 1)), numpyro.sample("level", dist.Normal())
+        with numpyro.plate("rows", 4):
+            seen, y = jnp.arange(4) < 3, jnp.array([1, 0, 1, 0])
+            numpyro.sample("y", dist.Bernoulli(p), obs=y, obs_mask=seen)
+            numpyro.sample("k", dist.Poisson(3.0), obs=y, obs_mask=seen)
+            numpyro.sample("z", dist.LogNormal(level), obs=jnp.exp(y * 1.0), obs_mask=seen)
+            with numpyro.handlers.mask(mask=seen), numpyro.handlers.scale(scale=2.0):
+                numpyro.sample("on", dist.Bernoulli(0.75))
+
+    found = draws(model, chain_method="vectorized")
+    assert_mean(found["p"], 0.6)
+    assert_mean(found["y"][..., 3], 0.6)
+    assert_moments(found["k"][..., 3], 3, 3**0.5)
+    assert_moments(np.log(found["z"][..., 3]), 0.5, 1.25**0.5)
+    assert_mean(found["on"], [0.9, 0.9, 0.9, 0.5])

@@ -113,7 +113,7 @@ def test_a_body_with_an_interior_needs_no_linear_program(monkeypatch):
     [
         (
             {"A_ub": [[1, 0, 1], [1, 1, 0]], "b_ub": [5, -1], "bounds": (0, 1)},
-            r"empty: no point satisfies the constraints A_ub\[1\] within the bounds of x\[0\], x\[1\]\.",
+            r"no point satisfies the constraints A_ub\[1\] within the bounds of x\[0\], x\[1\]\.",
         ),
         ({"A_ub": [[0, 0]], "b_ub": [-1]}, r"empty.*A_ub\[0\]"),
         ({"A_eq": [[1, 1], [2, 2]], "b_eq": [1, 3], "bounds": (0, 1)}, r"empty.*A_eq\[1\]"),
@@ -223,3 +223,27 @@ def test_the_gauge_with_a_table_for_only_some_facets(monkeypatch):
     x, acceptance = jax.lax.scan(step, states, jax.random.split(KEY, (1000, 4)))[1]
     assert acceptance.min() == 1
     assert_mean(jnp.max(x @ rows.T, axis=-1).T ** 7, 0.5)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_equalities_that_are_redundant_but_for_float32_keep_the_dimension(seed):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(4, 30))
+    rank = int(rng.integers(1, size - 1))
+    rows = rng.standard_normal((rank, size)).astype(np.float32)
+    rows = np.vstack([rows, rng.random((3, rank), np.float32) @ rows])
+    totals = rows @ rng.random(size, np.float32)
+    assert pdmp.polytope(A_eq=rows, b_eq=totals, bounds=(0, 1)).dimension == size - rank
+
+
+def test_marginals_in_float32_and_a_small_coefficient_that_is_meant():
+    sums = np.vstack([np.kron(np.eye(3), np.ones(4)), np.tile(np.eye(4), 3)])
+    marginals = np.float32([0.2, 0.3, 0.5, 0.1, 0.2, 0.3, 0.4])
+    assert pdmp.polytope(A_eq=sums, b_eq=marginals, bounds=(0, None)).dimension == 6
+    rows = np.float32([[1, 1, 0], [1, 1, 1e-9]])
+    assert pdmp.polytope(A_eq=rows, b_eq=[0, 0], bounds=(-1, 1)).dimension == 1
+
+
+def test_huge_bounds_are_blamed_and_not_the_body():
+    with pytest.raises(ValueError, match="Bring very large bounds nearer"):
+        pdmp.polytope(A_ub=[[1, 1, 1], [-1, -1, -1]], b_ub=[1, -1], bounds=(0, 1e19))

@@ -58,3 +58,10 @@ def test_the_position_may_give_the_dimension():
     )
     with pytest.raises(ValueError, match="number of coordinates"):
         pdmp.sample(KEY, pdmp.polytope(bounds=(0, 1)), None)
+
+
+@pytest.mark.long
+def test_a_density_far_narrower_than_its_body_is_too_fine_for_float32():
+    body = pdmp.polytope(lambda x: -x.sum() / 3e-4, bounds=[(0, 1000)] * 4)
+    with pytest.raises(pdmp.SamplingWarning, match="Bring the bounds closer"):
+        pdmp.sample(KEY, body, None)

@@ -229,3 +229,41 @@ def test_too_few_temperatures_are_told_how_many_to_ask_for():
 def test_options_that_do_not_fit(options, words):
     with pytest.raises(ValueError, match=words):
         pdmp.sample(KEY, pair, 8.0, **options)
+
+
+def slab_around_a_spike(b):
+    logpdf, y = jax.scipy.stats.norm.logpdf, np.float32([0.8, -0.6, 0.5, 0.9])
+    return jnp.logaddexp(logpdf(b, 0, 0.01).sum(), logpdf(b, 0, 1).sum()) + logpdf(y, b, 0.5).sum()
+
+
+def beyond_a_hollow_wall(x):
+    return jnp.where(x[0] ** 2 > 25, -x @ x / 2, -jnp.inf)
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "start"),
+    [(slab_around_a_spike, np.zeros(4)), (beyond_a_hollow_wall, np.array([6.0, 0]))],
+)
+@pytest.mark.long
+def test_without_tempering_other_kinds_of_mode_have_a_fair_chance_to_show(logdensity, start):
+    runs = (pdmp.sample(key, logdensity, start, diagnose=False) for key in jax.random.split(KEY, 8))
+    assert sum("chains disagree" in " ".join(run.warnings()) for run in runs) >= 3
+
+
+@pytest.mark.long
+def test_a_normaliser_among_many_narrow_peaks_is_right_or_warned_of():
+    rng, grid = np.random.default_rng(0), np.linspace(0, 5, 200_001)
+    t = np.sort(rng.choice(300, 25, replace=False)) + rng.normal(0, 0.002, 25)
+    y = np.sin(2 * np.pi * 2.31 * t) + 0.5 * rng.normal(size=25)
+
+    def aliased(w):
+        return jnp.where(
+            (w > 0) & (w < 5), -2 * jnp.sum((y - jnp.sin(2 * np.pi * w * t)) ** 2), -jnp.inf
+        )
+
+    exact = jax.nn.logsumexp(jax.vmap(aliased)(grid)) + np.log(grid[1])
+    for key in jax.random.split(KEY, 3):
+        result = pdmp.sample(key, aliased, 1.0, tempering=True, diagnose=False)
+        error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
+        assert "the normaliser" in told.lower() or error < 4.5 * result.log_normalizer_error
+        assert error < 20 or result.log_normalizer_error == np.inf
