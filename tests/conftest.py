@@ -1,11 +1,41 @@
+import gc
 import os
 
-# Nearly all of the suite's time is compilation, which this halves.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Most of the suite's time is compilation, which this halves. Processes that tests start inherit it.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already use every core
 
 import jax
 import pytest
+
+gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and few cycles
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_code(tmp_path_factory, worker_id):
+    """Let all workers share what any of them has compiled in this run."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "compiled"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bounded_memory():
+    """A process may map only so much code."""
+    yield
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture
+def optimised():
+    """For a test that takes longer to run than to compile."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The scripts under experiments/ run, and their own checks hold."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -31,11 +32,13 @@ pytestmark = pytest.mark.long
     [changepoint, classification, threshold_regression, variable_selection],
     ids=lambda module: module.__name__,
 )
+@pytest.mark.usefixtures("optimised")
 def test_a_worked_example_agrees_with_its_independent_check(example, tmp_path):
     assert example.main(["--out", str(tmp_path)]) < 4.5
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
+@pytest.mark.usefixtures("optimised")
 def test_fluxes_agree_with_hopsy(tmp_path):
     fluxes = pytest.importorskip(
         "experiments.fluxes", reason="needs the [fluxes] extra", exc_type=ImportError
@@ -134,7 +137,8 @@ def test_a_large_target_starts_at_the_same_point_for_every_peer(name):
 def python(*arguments) -> str:
     """In a process of its own, since the benchmark pins its core and turns on float64."""
     command, root = [sys.executable, *map(str, arguments)], Path(__file__).parents[1]
-    return subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True, check=True).stdout
+    settings = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}  # a peer's run is long
+    return subprocess.check_output(command, cwd=root, env=settings, text=True)
 
 
 def test_a_timed_process_starts_without_any_samplers_imports():

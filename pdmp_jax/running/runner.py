@@ -84,9 +84,10 @@ class Runner:
             yield
 
     def add_steps(self, count: int) -> None:
-        """Lengthen the bar."""
+        """Lengthen the bar; or, for a negative count, move it past steps that are left out."""
         if self._bar is not None:
-            self._bar.total += count
+            self._bar.total += max(count, 0)
+            self._bar.update(max(-count, 0))
 
     def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
         """`lax.fori_loop`, or the same in Python."""

@@ -46,6 +46,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         windows = int(np.clip(steps // _USUAL_WINDOW, 1, _WINDOWS))
         scatters = saved is None and not request.per_chain_start
         length = steps // windows
+        driver.add_steps(windows * length - steps)
         course = Course(driver, keys, target, outline, sampler, kicked, windows, length, scatters)
         return _warmed(course, points, status, first)
 

@@ -49,6 +49,7 @@ def test_step(logdensity):
         [lambda: jnp.log(1000.0) - jnp.sum(x**2), lambda: -jnp.sum(x**2) / 4],
     ),
 )
+@pytest.mark.usefixtures("optimised")
 def test_paper(logdensity):
     assert_mean(np.abs(draws(logdensity, jnp.zeros(10))).max(-1) < 1, 0.150116)
 
@@ -57,6 +58,7 @@ def test_paper(logdensity):
     lambda x: jnp.where(jnp.max(jnp.abs(x)) < 1, -x @ x / 2, -INF),
     lambda x: jstats.truncnorm.logpdf(x, -1, 1).sum(),
 )
+@pytest.mark.usefixtures("optimised")
 def test_cube(logdensity):
     assert_moments(draws(logdensity, jnp.zeros(100)), 0, np.sqrt(0.291125))
 

@@ -99,6 +99,7 @@ SEEN = np.arange(60) % 3 == 0
     ids=["equality", "log of a mask", "a choice of walls"],
 )
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_a_start_beyond_walls_whose_sides_the_data_decide(walls):
     result = pdmp.sample(KEY, lambda z: walls(z) + normal(z), jnp.zeros(60))
     folded = np.where(SEEN, 1, -1) * result.draws
@@ -218,6 +219,7 @@ def test_a_branch_on_nan_that_switches_is_loud():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_ten_million_wall_hits_in_float32_leak_nothing():
     normals = np.random.default_rng(0).standard_normal((20, 4)).astype(np.float32)
 

@@ -155,12 +155,14 @@ def test_years_through_a_named_sampler():
     assert_moments(x, np.linalg.lstsq(rows, y)[0], np.sqrt(np.diag(np.linalg.inv(rows.T @ rows))))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_sum_over_many_rows_in_float32():
     y = 5 + np.random.default_rng(0).standard_normal(100_000).astype(np.float32)
     x = pdmp.sample(KEY, lambda x: -jnp.sum((y - x) ** 2) / 2, 0.0).draws
     assert_moments(x, y.mean(dtype=float), len(y) ** -0.5)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_function_too_noisy_for_float32_is_told_of():
     y = 1000 + np.random.default_rng(0).standard_normal(10_000).astype(np.float32)
 
@@ -202,6 +204,7 @@ def test_a_pole_too_steep_for_the_dtype_is_warned_of():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_a_long_ordered_cone_is_found_from_its_apex():
     def cone(x):
         return jnp.where((jnp.diff(x) > 0).all() & (x[0] > 0), -x.sum(), -jnp.inf)

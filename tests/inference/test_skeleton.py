@@ -42,6 +42,7 @@ def one_step(logdensity, sampler, aligned=False):
 def test_tables_give_the_path_of_the_general_parts(sampler, monkeypatch):
     used, fast, info = one_step(logdensity, sampler)
     monkeypatch.setattr(tables, "_BUDGET", 0)
+    monkeypatch.setattr(tables, "_FEW_PAIRS", 0)
     unused, general, general_info = one_step(logdensity, sampler)
     assert used.planes is not None
     assert unused == tables.Tables()

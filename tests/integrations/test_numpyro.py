@@ -21,7 +21,7 @@ from tests.helpers import KEY, assert_mean, assert_moments
 
 def mcmc_for(model, **options):
     defaults = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
-    defaults |= {"chain_method": "sequential", "progress_bar": False}
+    defaults |= {"chain_method": "vectorized", "progress_bar": False}
     return MCMC(model if isinstance(model, PDMP) else PDMP(model), **defaults | options)
 
 
@@ -113,7 +113,10 @@ def test_init_params_place_the_chains_and_their_disagreement_is_told():
         x = numpyro.sample("x", dist.Normal(0, 100).expand([8]))
         numpyro.factor("f", jnp.logaddexp(*(-jnp.sum((x - m) ** 2) * 50 for m in (20, -20))))
 
-    mcmc, signs = mcmc_for(modes, num_warmup=200, num_samples=10), np.array([1, -1, -1, 1])
+    mcmc, signs = (
+        mcmc_for(modes, num_warmup=200, num_samples=10, chain_method="sequential"),
+        np.array([1, -1, -1, 1]),
+    )
     with pytest.warns(pdmp.SamplingWarning) as caught:
         mcmc.run(KEY, init_params={"x": np.outer(20.0 * signs, np.ones(8))})
     assert any("The chains disagree" in str(warning.message) for warning in caught)
@@ -133,7 +136,7 @@ def test_a_kernel_driven_by_hand_reads_its_arguments_each_time():
 
 @pytest.mark.long
 def test_a_whole_run_inside_jit():
-    x = jax.jit(lambda y: draws(located, y, chain_method="vectorized")["x"])(Y + 3)
+    x = jax.jit(lambda y: draws(located, y)["x"])(Y + 3)
     assert_moments(x, 3, 0.5)
 
 
@@ -149,7 +152,7 @@ def test_a_band_in_sequential_chains():
         numpyro.factor("band", jnp.where(jnp.abs(x[0] - x[1]) < 0.163, 0.0, -jnp.inf))
 
     across = stats.truncnorm(-0.163 / 2**0.5, 0.163 / 2**0.5).var()
-    assert_moments(draws(model)["x"], 0, np.sqrt((1 + across) / 2))
+    assert_moments(draws(model, chain_method="sequential")["x"], 0, np.sqrt((1 + across) / 2))
 
 
 def test_a_traced_precision_matrix():
@@ -180,6 +183,7 @@ def test_a_population_size():
     assert_mean(found, sizes @ mass / mass.sum())
 
 
+@pytest.mark.usefixtures("optimised")
 def test_each_kind_of_discrete_site_keeps_its_prior():
     few, many = np.array([0.5, 0.0, 0.2, 0.3]), special.softmax(np.sin(np.arange(12) / 2))
 
@@ -225,6 +229,7 @@ def test_a_support_that_cannot_be_embedded_is_refused_by_name():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_partly_observed_and_masked_sites():
     def model():
         p, level = numpyro.sample("p", dist.Beta(1, 1)), numpyro.sample("level", dist.Normal())
@@ -236,7 +241,7 @@ def test_partly_observed_and_masked_sites():
             with numpyro.handlers.mask(mask=seen), numpyro.handlers.scale(scale=2.0):
                 numpyro.sample("on", dist.Bernoulli(0.75))
 
-    found = draws(model, chain_method="vectorized")
+    found = draws(model)
     assert_mean(found["p"], 0.6)
     assert_mean(found["y"][..., 3], 0.6)
     assert_moments(found["k"][..., 3], 3, 3**0.5)

@@ -76,6 +76,7 @@ def assert_normaliser(result, exact, most_error=0.25):
 
 
 @pytest.mark.parametrize("name", SEPARATED)
+@pytest.mark.usefixtures("optimised")
 def test_separated_modes_from_one_start(name):
     logdensity, start, feature, exact, log_normalizer = SEPARATED[name]
     result = pdmp.sample(KEY, logdensity, np.float32(start), tempering=True)
@@ -134,6 +135,7 @@ def simplex(size):
 
 
 @pytest.mark.parametrize("case", [cube, orthant, simplex])
+@pytest.mark.usefixtures("optimised")
 def test_normalisers(case):
     target, start, exact = case(10)
     assert_normaliser(pdmp.sample(KEY, target, start, tempering=True), exact)
@@ -159,6 +161,7 @@ def pair(x):
 PAIR = np.log(4 * np.sqrt(np.pi / 2))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_stated_error_is_honest():
     keys, options = jax.random.split(KEY, 50), {"num_draws": 400, "diagnose": False}
     runs = [pdmp.sample(key, pair, 8.0, tempering=True, **options) for key in keys]
