@@ -19,7 +19,7 @@ _REMEDY = (
 _LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
 # At the edge of what the chains have seen, it is a bad sign if flights succeed less than one of
 # these shares as often as elsewhere, and the next draw is still there with more than this chance.
-_EDGE, _BAD_SIGNS = 0.01, ((0.1, 0.35), (0.25, 0.7))
+_EDGE, _BAD_SIGNS = 0.01, ((0.1, 0.35), (0.17, 0.5), (0.25, 0.7))
 
 
 def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> str:

@@ -117,6 +117,7 @@ def test_a_start_beyond_walls_whose_sides_the_data_decide(walls):
     ],
     ids=["an equality", "a count", "contradictory data", "missing data", "an unused parameter"],
 )
+@pytest.mark.long
 def test_a_failure_names_its_cause(logdensity, words):
     with pytest.raises(pdmp.SamplingError, match=words):
         pdmp.sample(KEY, logdensity, X)
@@ -133,6 +134,7 @@ def test_starts_in_a_corner_on_a_wall_and_outside():
     assert "OUTSIDE_SUPPORT" in result.warnings()[0]
 
 
+@pytest.mark.long
 def test_a_start_that_is_tangent_to_a_curved_wall():
     def disc(x):
         return jnp.where(x @ x <= 1, 0.0, -jnp.inf)
@@ -143,6 +145,7 @@ def test_a_start_that_is_tangent_to_a_curved_wall():
     assert_moments(result.draws, 0, 0.5)
 
 
+@pytest.mark.long
 def test_no_feasible_point_names_the_constraint():
     def impossible(x):
         above = x[0] > 1
@@ -162,6 +165,7 @@ def test_no_feasible_point_names_the_constraint():
     ],
     ids=["at a surface", "in a region", "in the gradient"],
 )
+@pytest.mark.long
 def test_nan_stops_the_chain_and_keeps_its_draws(target):
     with pytest.raises(
         pdmp.SamplingError, match=r"NOT_A_NUMBER; chain \d at x\[0\]=(2|1.99)"
@@ -177,6 +181,7 @@ def test_nan_stops_the_chain_and_keeps_its_draws(target):
     [lambda x: -(x[0] ** 2), lambda x: jax.nn.log_sigmoid(x.sum()) - (x[0] - x[1]) ** 2],
     ids=["flat", "separable data"],
 )
+@pytest.mark.long
 def test_an_improper_density(logdensity):
     with pytest.raises(pdmp.SamplingError, match="improper"):
         pdmp.sample(KEY, logdensity, X)
@@ -208,6 +213,7 @@ def test_statuses_inside_jit():
         assert np.isnan(position).all() == (expected != Status.OK)
 
 
+@pytest.mark.long
 def test_a_branch_on_nan_that_switches_is_loud():
     def logdensity(x):
         return normal(x) + jnp.where(

@@ -110,6 +110,7 @@ def test_format_1_still_opens():
         pdmp.sample(KEY, STEP, START, resume={**state, "format": 3})
 
 
+@pytest.mark.long
 def test_what_the_user_set_stays(result):
     sampler = pdmp.zig_zag(refresh_rate=0.25, basis=[1.0, 2.0, 0.5])
     fixed = pdmp.sample(KEY, STEP, START, sampler=sampler, step_time=3.0, cell_time=0.5)
@@ -140,6 +141,7 @@ def test_warnings(result):
     assert "Bound violations: 1 in" in str(dataclasses.replace(result, info=once).summary())
 
 
+@pytest.mark.long
 def test_violations_are_counted_and_tighten_the_bound():
     def rippled(x):
         return jnp.exp(-((x / 0.05) ** 2)) - x**2 / 2
@@ -152,6 +154,7 @@ def test_violations_are_counted_and_tighten_the_bound():
     assert np.all(found.state["caution"] > 1)
 
 
+@pytest.mark.long
 def test_jit_and_vmap_over_a_traced_threshold():
     def run(key, threshold):
         return pdmp.sample(key, stepped(threshold), START, num_warmup=200)
@@ -163,6 +166,7 @@ def test_jit_and_vmap_over_a_traced_threshold():
         assert_mean(x > threshold, share_above(threshold))
 
 
+@pytest.mark.long
 def test_a_wall_that_moves_between_jitted_calls():
     def half_line(wall):
         return lambda x: jnp.where(x > wall, -(x**2) / 2, -jnp.inf)
@@ -191,6 +195,7 @@ def opaque_normal(mean):
     return pdmp.Target(logdensity, lambda x: x, grad_fn=grad_fn)
 
 
+@pytest.mark.long
 def test_an_opaque_gradient_and_no_gradient_through_draws():
     def loss(mean):
         draws = pdmp.sample(KEY, opaque_normal(mean), 1.0, num_warmup=0, num_draws=500).draws
@@ -202,6 +207,7 @@ def test_an_opaque_gradient_and_no_gradient_through_draws():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.long
 def test_the_dtype_follows_the_position():
     data = np.array([0.5, 1.5])
     start = {"a": np.float32(1), "b": np.ones(2, np.float32)}
@@ -227,6 +233,7 @@ def test_export_lowers_for_cuda():
     assert exported.out_avals[0].shape == (4, 1000, 2)
 
 
+@pytest.mark.long
 def test_memory_grows_with_the_draws_and_not_with_the_events():
     def scratch(step_time, num_draws):
         def run(key):

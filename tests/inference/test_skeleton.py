@@ -39,6 +39,7 @@ def one_step(logdensity, sampler, aligned=False):
     [pdmp.bouncy_particle(basis=rotation(3)), pdmp.zig_zag(basis=rotation(3)), pdmp.boomerang()],
     ids=lambda sampler: sampler.dynamics.name,
 )
+@pytest.mark.long
 def test_tables_give_the_path_of_the_general_parts(sampler, monkeypatch):
     used, fast, info = one_step(logdensity, sampler)
     monkeypatch.setattr(tables, "_BUDGET", 0)
@@ -71,6 +72,7 @@ def test_a_box_gives_the_path_of_the_general_part(monkeypatch):
     [pdmp.zig_zag(basis=[1.0, 2.0]), pdmp.boomerang(center=[0.5, 0.0])],
     ids=["line", "arc"],
 )
+@pytest.mark.long
 def test_a_path_its_averages_and_its_picture(sampler):
     def step(x):
         return jnp.where(x[1] > -1, 2.0 * (x[0] > 0) - x @ x / 2, -jnp.inf)

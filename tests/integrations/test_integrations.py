@@ -35,6 +35,7 @@ def run(kernel, *args, num_chains=4, chain_method="vectorized"):
     return mcmc
 
 
+@pytest.mark.long
 def test_eight_schools_agrees_with_nuts(capsys):
     ours, nuts = run(PDMP(eight_schools), EFFECTS), run(NUTS(eight_schools), EFFECTS)
 
@@ -106,6 +107,7 @@ def test_blackjax_drives_build():
     assert_mean(states.position[None] > 0, 0.880797)
 
 
+@pytest.mark.long
 def test_a_step_is_the_move_of_tempered_smc():
     def algorithm(logdensity):
         return pdmp.build(logdensity, pdmp.zig_zag(), step_time=2.0)

@@ -56,6 +56,7 @@ def warm_ups(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["sequential", "vectorized", jax.vmap])
+@pytest.mark.long
 def test_all_chains_warm_up_together_and_once(method, warm_ups):
     mcmc = mcmc_for(located, chain_method=method, thinning=2, num_samples=2000)
     mcmc.run(KEY, Y + 3, extra_fields=["info.acceptance", "potential_energy"])
@@ -68,6 +69,7 @@ def test_all_chains_warm_up_together_and_once(method, warm_ups):
     assert not mcmc.get_extra_fields()["diverging"].any()
 
 
+@pytest.mark.long
 def test_a_key_fixes_the_draws():
     mcmc, found = mcmc_for(located, num_chains=1, num_warmup=200, num_samples=50), []
     for key in (KEY, jax.random.key(1), KEY, jax.random.PRNGKey(0)):
@@ -80,6 +82,7 @@ def test_a_key_fixes_the_draws():
 
 @pytest.mark.parametrize("method", ["sequential", "vectorized"])
 @pytest.mark.parametrize("jit_model_args", [False, True])
+@pytest.mark.long
 def test_a_warmed_up_state_goes_on_and_follows_new_data(method, jit_model_args, warm_ups):
     mcmc = mcmc_for(located, chain_method=method, jit_model_args=jit_model_args)
     mcmc.warmup(KEY, Y)
@@ -91,6 +94,7 @@ def test_a_warmed_up_state_goes_on_and_follows_new_data(method, jit_model_args, 
     assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 50, 0.5)
 
 
+@pytest.mark.long
 def test_new_data_move_a_wall_past_the_chains():
     mcmc, exact = mcmc_for(above, jit_model_args=True), stats.truncnorm(1, np.inf)
     mcmc.warmup(KEY, 0.0)
@@ -98,6 +102,7 @@ def test_new_data_move_a_wall_past_the_chains():
     assert_moments(mcmc.get_samples(group_by_chain=True)["x"], exact.mean(), exact.std())
 
 
+@pytest.mark.long
 def test_collected_warm_up_moves_and_a_pickle_goes_on():
     mcmc = mcmc_for(located)
     mcmc.warmup(KEY, Y, collect_warmup=True)
@@ -108,6 +113,7 @@ def test_collected_warm_up_moves_and_a_pickle_goes_on():
     assert_moments(copy.get_samples(group_by_chain=True)["x"], 0, 0.5)
 
 
+@pytest.mark.long
 def test_init_params_place_the_chains_and_their_disagreement_is_told():
     def modes():
         x = numpyro.sample("x", dist.Normal(0, 100).expand([8]))
@@ -140,12 +146,14 @@ def test_a_whole_run_inside_jit():
     assert_moments(x, 3, 0.5)
 
 
+@pytest.mark.long
 def test_a_named_sampler():
     exact = stats.truncnorm(1, np.inf)
     x = draws(PDMP(above, sampler=pdmp.zig_zag()), 1.0)["x"]
     assert_moments(x, exact.mean(), exact.std())
 
 
+@pytest.mark.long
 def test_a_band_in_sequential_chains():
     def model():
         x = numpyro.sample("x", dist.Normal().expand([2]))
@@ -155,6 +163,7 @@ def test_a_band_in_sequential_chains():
     assert_moments(draws(model, chain_method="sequential")["x"], 0, np.sqrt((1 + across) / 2))
 
 
+@pytest.mark.long
 def test_a_traced_precision_matrix():
     def model(precision):
         x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (3,)))
@@ -164,11 +173,13 @@ def test_a_traced_precision_matrix():
     assert_mean(x, 8 * (0.25 + np.arcsin(1 / 3) / (2 * np.pi)) / np.sqrt(2 * np.pi))
 
 
+@pytest.mark.long
 def test_a_circle():
     mu = draws(lambda: numpyro.sample("mu", dist.VonMises(3.0, 30.0)))["mu"]
     assert_mean(mu > 0, np.diff(stats.vonmises(30, 3).cdf([0, np.pi])))
 
 
+@pytest.mark.long
 def test_a_population_size():
     seen = np.array([11, 16, 13])
 
@@ -184,6 +195,7 @@ def test_a_population_size():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.long
 def test_each_kind_of_discrete_site_keeps_its_prior():
     few, many = np.array([0.5, 0.0, 0.2, 0.3]), special.softmax(np.sin(np.arange(12) / 2))
 

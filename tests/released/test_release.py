@@ -54,12 +54,14 @@ def test_tuning_goes_into_build_and_sample(result):
     assert_mean(pdmp.sample(KEY, STEP, START, **result.tuning).draws["x"] > 0, ABOVE)
 
 
+@pytest.mark.long
 def test_the_sampler_goes_into_skeleton(result):
     path = pdmp.skeleton(KEY, STEP, START, sampler=result.sampler, num_events=20_000)
     x = path.interpolate(jnp.linspace(0, path.time[-1], 4000))["x"]
     assert_mean(x[None] > 0, ABOVE)
 
 
+@pytest.mark.long
 def test_a_kernel_of_the_users():
     def barker(rng_key, velocity, crossing, law):
         passes = jax.random.uniform(rng_key) < jax.nn.sigmoid(crossing.log_ratio)
@@ -99,6 +101,7 @@ def test_a_file_in_format_1_resumes(name):
 
 
 @pytest.mark.parametrize("number", [2, 3])
+@pytest.mark.long
 def test_a_file_in_a_later_format_resumes(number):
     """Each is the state of `sample(KEY, STEP, START, tempering=number == 3)` in version 0.2."""
     state = np.load(FOLDER / f"format-{number}.npz")

@@ -54,11 +54,13 @@ def test_a_gradient_that_is_wrong_in_one_region_is_found():
     ],
     ids=["declared", "kink", "rough", "pole"],
 )
+@pytest.mark.long
 def test_no_false_alarm(target):
     report = pdmp.check(KEY, target, X)
     assert report.ok, report
 
 
+@pytest.mark.long
 def test_an_unadjusted_sampler_is_checked_first():
     @jax.custom_jvp
     def clipped(x):

@@ -126,6 +126,7 @@ def exact_draws(terms, count):
 
 
 @pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.long
 def test_constructs_keep_their_law(group):
     terms = GROUPS[group]
 

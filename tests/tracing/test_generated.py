@@ -10,6 +10,7 @@ from tests.tracing import programs, sweep
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.long
 def test_random_programs_are_rewritten_faithfully():
     seen = Counter()
     found = {seed: programs.check(seed, seen, compiled=seed % 100 == 0) for seed in range(200)}

@@ -64,6 +64,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_through_build(name):
     target, start, feature, exact = CASES[name]
     algorithm = pdmp.build(target, pdmp.zig_zag(refresh_rate=0.3), step_time=1.7, max_events=1000)

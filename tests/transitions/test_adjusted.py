@@ -109,6 +109,7 @@ def test_the_overrelaxed_speed_keeps_its_law():
     assert np.corrcoef(square, following)[0, 1] < -0.7
 
 
+@pytest.mark.long
 def test_many_dimensions_with_an_overrelaxed_speed():
     def logdensity(x):
         return jnp.where(jnp.all(x > 0), -x.sum(), -jnp.inf)
@@ -151,6 +152,7 @@ def test_build_under_vmap():
     assert same_law(features(np.asarray(state.position)), features(exact[CHAINS:])) > LEVEL
 
 
+@pytest.mark.long
 def test_a_kernel_must_be_reversible_as_well_as_valid():
     def barker(key, v, crossing, law):
         passes = jax.random.uniform(key) < jax.nn.sigmoid(crossing.log_ratio)

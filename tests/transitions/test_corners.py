@@ -23,6 +23,7 @@ def test_a_comparison_with_infinity_is_still_a_branch():
     assert stats.kstest(ends, "uniform", axis=0).pvalue.min() > LEVEL
 
 
+@pytest.mark.long
 def test_a_wall_at_the_edge_of_an_atom_lets_the_chain_in():
     target = pdmp.spike_and_slab(lambda x: jnp.where(3 * x[0] >= 0, -x @ x / 2, -jnp.inf), 1.0)
     x = pdmp.sample(KEY, target, jnp.ones(32), num_warmup=0, diagnose=False).draws
@@ -83,6 +84,7 @@ ROWS = np.random.default_rng(0).standard_normal((1000, 5))
     ],
     ids=["NaN just past the surface", "double root", "a thousand planes"],
 )
+@pytest.mark.long
 def test_a_path_from_where_surfaces_meet_gets_away(logdensity, size):
     sampler = pdmp.bouncy_particle()
     path = pdmp.skeleton(KEY, logdensity, jnp.zeros(size), sampler=sampler, num_events=5000)

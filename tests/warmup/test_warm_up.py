@@ -38,6 +38,7 @@ def test_traced_data_get_the_sampler_that_a_plain_call_gets():
 @pytest.mark.parametrize(
     "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.long)], ids=["plain", "jit"]
 )
+@pytest.mark.long
 def test_warm_up_on_its_own(wrap):
     def warm_up(precision):
         return pdmp.warm_up(KEY, orthant(precision), jnp.ones(3))
@@ -80,6 +81,7 @@ def test_the_draws_do_not_depend_on_the_number_of_cores(monkeypatch):
     np.testing.assert_array_equal(draws(1), draws(3))
 
 
+@pytest.mark.long
 def test_a_wall_that_is_not_there_stops_the_run(monkeypatch):
     def with_a_false_bound(target):
         bounds = stand_in.Bounds(*np.float32([[0, 0], [np.inf, np.inf]]), 2)
