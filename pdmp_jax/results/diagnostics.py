@@ -99,9 +99,9 @@ def run_warnings(
         messages.append("The chains did not move at all. Check `step_time`, `basis` and the dtype.")
     if adjusted:
         messages += from_sticking(labels, series, flat, np.asarray(info.acceptance)[whole], place)
-    limits = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
+    highest, lowest = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
     coarse = from_precision(names, flat, logdensity, state) or from_poles(names, flat)
-    return coarse + messages + _from_mixing(labels, series, *limits, "replicas" in state)
+    return coarse + messages + _from_mixing(labels, series, highest, lowest, "replicas" in state)
 
 
 def _place(names: list[str], point: np.ndarray) -> str:
