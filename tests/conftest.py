@@ -1,8 +1,11 @@
 import gc
 import os
+from importlib.metadata import version
 
 # Most of the suite's time is compilation, which this halves. Processes that tests start inherit it.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if version("jaxlib").startswith("0.10."):  # whose older emitters halve it again
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already use every core
 

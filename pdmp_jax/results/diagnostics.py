@@ -98,7 +98,8 @@ def run_warnings(
     if not np.any(np.ptp(series[:-1], axis=2)):
         messages.append("The chains did not move at all. Check `step_time`, `basis` and the dtype.")
     if adjusted:
-        messages += from_sticking(labels, series, flat, np.asarray(info.acceptance)[whole], place)
+        own = Info._make(np.asarray(part)[whole] for part in info)
+        messages += from_sticking(labels, series, flat, own, place)
     highest, lowest = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
     coarse = from_precision(names, flat, logdensity, state) or from_poles(names, flat)
     return coarse + messages + _from_mixing(labels, series, highest, lowest, "replicas" in state)

@@ -20,6 +20,9 @@ _LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
 # At the edge of what the chains have seen, it is a bad sign if flights succeed less than one of
 # these shares as often as elsewhere, and the next draw is still there with more than this chance.
 _EDGE, _BAD_SIGNS = 0.01, ((0.1, 0.35), (0.17, 0.5), (0.25, 0.7))
+# Kicked flights that take so many a draw meet a curvature that varies much, as a funnel's does. A
+# run may then never go deep enough to stick, so this share at the edge is a bad sign by itself.
+_MANY_FLIGHTS, _STIFF = 10, (0.4, 0.1)
 
 
 def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> str:
@@ -70,7 +73,7 @@ def from_rejections(total: Info, place: str) -> list[str]:
 
 
 def from_sticking(
-    labels: list[str], series: np.ndarray, flat: np.ndarray, acceptance: np.ndarray, place: Any
+    labels: list[str], series: np.ndarray, flat: np.ndarray, info: Info, place: Any
 ) -> list[str]:
     """Warnings of places that flights cannot leave, and so can hardly enter.
 
@@ -85,7 +88,9 @@ def from_sticking(
             f"A chain stuck for {stays[chain, draw]} draws at {place(flat[chain, draw])}, so the "
             f"weight of that region is barely known. {_REMEDY}"
         ]
-    rates, count = acceptance[:, 1:].ravel(), int(_EDGE * moved.size)
+    stiff = np.any(info.num_gradients) and np.mean(info.num_refreshments) >= _MANY_FLIGHTS
+    signs = [*_BAD_SIGNS, *[_STIFF] * bool(stiff)]
+    rates, count = info.acceptance[:, 1:].ravel(), int(_EDGE * moved.size)
     for label, values in zip(labels, series, strict=True):
         before, after = values[:, :-1].ravel(), values[:, 1:].ravel()
         order = np.argsort(before)
@@ -94,7 +99,7 @@ def from_sticking(
                 return []
             share = rates[edge].mean() / max(rates.mean(), 1e-12)
             stay = np.mean((after[edge] - before[edge[-1]]) * (1 if side == "highest" else -1) >= 0)
-            if any(share < least and stay > most for least, most in _BAD_SIGNS):
+            if any(share < least and stay > most for least, most in signs):
                 return [
                     f"The chains stick where {label} is {side}: {rates[edge].mean():.1%} of "
                     f"flights from there are accepted, against {rates.mean():.0%} in all, so they "

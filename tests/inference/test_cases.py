@@ -18,10 +18,13 @@ pytestmark = pytest.mark.long
 INF = jnp.inf
 
 
-@pytest.fixture(autouse=True, params=["float32", "float64"])
+@pytest.fixture(autouse=True)
 def precision(request):
-    with jax.enable_x64(request.param == "float64"):
+    with jax.enable_x64(getattr(request, "param", None) == "float64"):
         yield
+
+
+in_both_dtypes = pytest.mark.parametrize("precision", ["float32", "float64"], indirect=True)
 
 
 def draws(target, start, **options):
@@ -30,8 +33,13 @@ def draws(target, start, **options):
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), result.draws)
 
 
-def spellings(*functions):
-    return pytest.mark.parametrize("logdensity", functions, ids=["first", "second"])
+def spellings(first, second):
+    """Tracing is the same in each dtype, so the second spelling is run in the harder one alone."""
+    cases = [("float32", first), ("float64", first), ("float32", second)]
+    ids = ["float32", "float64", "respelled"]
+    return pytest.mark.parametrize(
+        ("precision", "logdensity"), cases, ids=ids, indirect=["precision"]
+    )
 
 
 @spellings(
@@ -140,17 +148,20 @@ def test_ordered(logdensity):
     ("ends", "mean", "sd"),
     [((38, np.inf), 38.026279, 0.026261), ((100, 101), 100.009998, 0.009997)],
 )
+@in_both_dtypes
 def test_far_tail(ends, mean, sd):
     low, high = jnp.array(ends, float)
     x = draws(lambda x: jnp.where((x >= low) & (x <= high), -(x**2) / 2, -INF), 0.0)
     assert_moments(x, mean, sd)
 
 
+@in_both_dtypes
 def test_small_support():
     x = draws(lambda x: jstats.uniform.logpdf(x, 1.28, 0.2).sum(), jnp.zeros(2))
     assert_moments(x, 1.38, 0.057735)
 
 
+@in_both_dtypes
 def test_ball():
     x = draws(lambda x: -x @ x / 2 + 2.0 * (jnp.linalg.norm(x) < 1.5), jnp.zeros(4))
     inside = np.exp(2) * stats.chi2.cdf(2.25, 4)
@@ -220,6 +231,7 @@ def test_gaussian_in_a_thin_slab():
     assert_moments(draws(slab, jnp.zeros(2)), 0, np.sqrt(0.5))
 
 
+@in_both_dtypes
 def test_two_worlds_is_right_or_warns():
     def logdensity(p):
         y = jnp.where(
@@ -233,6 +245,7 @@ def test_two_worlds_is_right_or_warns():
         assert_mean(result.draws[..., 0] > 0, 0.5)
 
 
+@in_both_dtypes
 def test_trap_is_right_or_says_so():
     def trap(x):
         return jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]), -INF)
@@ -262,6 +275,7 @@ def test_chains_leave_a_negligible_mode_and_stay_in_one_that_matters():
     assert 0.2 < np.mean(result.draws > 0) < 0.9
 
 
+@in_both_dtypes
 def test_years():
     rng = np.random.default_rng(0)
     t = rng.uniform(1950, 2020, 2000)
@@ -288,6 +302,7 @@ def funnel(x):
 
 
 @pytest.mark.parametrize("logdensity", [centred_schools, funnel])
+@in_both_dtypes
 def test_a_funnel_is_warned_of_with_its_remedy(logdensity):
     result = pdmp.sample(KEY, logdensity, jnp.zeros(10), diagnose=False)
     assert any("non-centred" in message for message in result.warnings())

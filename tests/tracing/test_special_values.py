@@ -63,7 +63,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+# Both routes rest on one rewrite, so each case takes one of them.
+@pytest.mark.parametrize("name", list(CASES)[4:])
 @pytest.mark.long
 def test_through_build(name):
     target, start, feature, exact = CASES[name]

@@ -96,6 +96,7 @@ def test_without_tempering_chains_that_are_apart_stay_so():
     assert_mean((x[2:, :, 1] - x[2:, :, 2]) ** 2, 0.002, min_ess=100)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_named_sampler_keeps_the_heavier_mode_and_warns():
     starts, options = np.stack([FAR, FAR, 0 * FAR, 0 * FAR]), {"per_chain_start": True}
     result = pdmp.sample(
