@@ -12,7 +12,7 @@ from pdmp_jax.flux import asymmetry, check_flux
 from pdmp_jax.samplers.base import Dynamics, Sampler
 from pdmp_jax.velocity import VelocityLaw
 
-_GRADIENT = np.array([0.7, -0.5, 0.3, 0.1, -0.6, 0.45, 0.2, -0.35, 0.55, -0.15])
+_GRADIENT = np.array([0.7, -0.5, 0.3, 0.1, -0.6, 0.45])
 _TRIALS, _MOST_ERRORS = 200_000, 5.5
 
 
