@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
@@ -10,6 +11,11 @@ import pdmp_jax as pdmp
 
 KEY = jax.random.key(0)
 LEVEL = 1e-5  # for each test of a distribution, as 4.5 standard errors is for a mean
+
+
+def exhaustive(cases, chosen):
+    """Parameters, of which the chosen are run only with `-m ""`."""
+    return [pytest.param(c, marks=[pytest.mark.exhaustive] * (c in chosen)) for c in cases]
 
 
 def assert_mean(values, exact, min_ess=400):

@@ -35,7 +35,11 @@ def draws(target, start, **options):
 
 def spellings(first, second):
     """Tracing is the same in each dtype, so the second spelling is run in the harder one alone."""
-    cases = [("float32", first), ("float64", first), ("float32", second)]
+    cases = [
+        ("float32", first),
+        ("float64", first),
+        pytest.param("float32", second, marks=pytest.mark.exhaustive),
+    ]
     ids = ["float32", "float64", "respelled"]
     return pytest.mark.parametrize(
         ("precision", "logdensity"), cases, ids=ids, indirect=["precision"]

@@ -141,6 +141,7 @@ def test_a_kernel_driven_by_hand_reads_its_arguments_each_time():
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_whole_run_inside_jit():
     x = jax.jit(lambda y: draws(located, y)["x"])(Y + 3)
     assert_moments(x, 3, 0.5)

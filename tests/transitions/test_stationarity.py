@@ -15,6 +15,7 @@ from tests.helpers import (
     LEVEL,
     by_rejection,
     evolve,
+    exhaustive,
     ignores_the_jump,
     metropolis_without_flip,
     rotation,
@@ -82,7 +83,7 @@ KERNELS = [None, boundary.metropolis(2), boundary.resample]
 
 
 @pytest.mark.parametrize("kernel", range(3), ids=["limit", "metropolis", "resample"])
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", exhaustive(SAMPLERS, ["sphere"]))
 def test_every_sampler_with_every_kernel(sampler, kernel):
     assert p_value(PAPER, paper_draws(), SAMPLERS[sampler](KERNELS[kernel], kernel), 2.0) > LEVEL
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pdmp_jax as pdmp
-from tests.helpers import KEY, assert_mean
+from tests.helpers import KEY, assert_mean, exhaustive
 
 pytestmark = pytest.mark.long
 
@@ -75,7 +75,7 @@ def assert_normaliser(result, exact, most_error=0.25):
     assert abs(result.log_normalizer - exact) < 4.5 * result.log_normalizer_error
 
 
-@pytest.mark.parametrize("name", SEPARATED)
+@pytest.mark.parametrize("name", exhaustive(SEPARATED, ["paper"]))
 @pytest.mark.usefixtures("optimised")
 def test_separated_modes_from_one_start(name):
     logdensity, start, feature, exact, log_normalizer = SEPARATED[name]
@@ -97,6 +97,7 @@ def test_without_tempering_chains_that_are_apart_stay_so():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.exhaustive
 def test_a_named_sampler_keeps_the_heavier_mode_and_warns():
     starts, options = np.stack([FAR, FAR, 0 * FAR, 0 * FAR]), {"per_chain_start": True}
     result = pdmp.sample(
@@ -135,7 +136,7 @@ def simplex(size):
     return body, None, -math.lgamma(size + 1)
 
 
-@pytest.mark.parametrize("case", [cube, orthant, simplex])
+@pytest.mark.parametrize("case", exhaustive([cube, orthant, simplex], [cube, simplex]))
 @pytest.mark.usefixtures("optimised")
 def test_normalisers(case):
     target, start, exact = case(10)
@@ -163,6 +164,7 @@ PAIR = np.log(4 * np.sqrt(np.pi / 2))
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.exhaustive
 def test_the_stated_error_is_honest():
     keys, options = jax.random.split(KEY, 50), {"num_draws": 400, "diagnose": False}
     runs = [pdmp.sample(key, pair, 8.0, tempering=True, **options) for key in keys]
@@ -190,6 +192,7 @@ def test_a_prior_as_the_hot_end():
     assert_normaliser(result, PAIR)
 
 
+@pytest.mark.exhaustive
 def test_under_jit_and_vmap():
     def run(shift):
         return pdmp.sample(KEY, lambda x: pair(x - shift) + shift, 8.0, tempering=True)

@@ -23,6 +23,7 @@ def skewed(x):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_traced_data_get_the_sampler_that_a_plain_call_gets():
     precision = np.linalg.inv(0.9 + 0.1 * np.eye(30)).astype(np.float32)
 
@@ -36,7 +37,7 @@ def test_traced_data_get_the_sampler_that_a_plain_call_gets():
 
 
 @pytest.mark.parametrize(
-    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.long)], ids=["plain", "jit"]
+    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.exhaustive)], ids=["plain", "jit"]
 )
 @pytest.mark.long
 def test_warm_up_on_its_own(wrap):
