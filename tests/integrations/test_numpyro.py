@@ -243,6 +243,7 @@ def test_a_support_that_cannot_be_embedded_is_refused_by_name():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.exhaustive
 def test_partly_observed_and_masked_sites():
     def model():
         p, level = numpyro.sample("p", dist.Beta(1, 1)), numpyro.sample("level", dist.Normal())

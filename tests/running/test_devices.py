@@ -41,6 +41,7 @@ def finish(*scripts):
             process.kill()
 
 
+@pytest.mark.long
 def test_two_devices(tmp_path):
     finish(
         "import jax; jax.config.update('jax_num_cpu_devices', 2)"

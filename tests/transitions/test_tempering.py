@@ -252,6 +252,8 @@ def beyond_a_hollow_wall(x):
     [(slab_around_a_spike, np.zeros(4)), (beyond_a_hollow_wall, np.array([6.0, 0]))],
 )
 @pytest.mark.long
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimised")
 def test_without_tempering_other_kinds_of_mode_have_a_fair_chance_to_show(logdensity, start):
     runs = (pdmp.sample(key, logdensity, start, diagnose=False) for key in jax.random.split(KEY, 8))
     assert sum("chains disagree" in " ".join(run.warnings()) for run in runs) >= 3
