@@ -19,7 +19,11 @@ def tuned_billiard(chains: list, generators: list, steps: np.ndarray, count: int
 
     def progress(step: float) -> float:
         for chain in chains:
-            chain.proposal.stepsize, chain.proposal.max_reflections = step, 10**6
+            # The limit on reflections can be set only when a proposal is made.
+            chain.proposal = hopsy.BilliardWalkProposal(
+                chain.problem, chain.state, max_reflections=10**6
+            )
+            chain.proposal.stepsize = step
         started = time.perf_counter()
         draws = hopsy.sample(chains, generators, n_samples=count)[1]
         return np.sum(np.diff(draws, axis=1) ** 2) / (time.perf_counter() - started)
