@@ -88,9 +88,9 @@ def from_sticking(
             f"A chain stuck for {stays[chain, draw]} draws at {place(flat[chain, draw])}, so the "
             f"weight of that region is barely known. {_REMEDY}"
         ]
-    stiff = np.any(info.num_gradients) and np.mean(info.num_refreshments) >= _MANY_FLIGHTS
+    slow = np.any(info.num_gradients) and np.mean(info.num_refreshments) >= _MANY_FLIGHTS
     # Jumps make rejections, and ask for many flights, without any such curvature.
-    stiff = stiff and not np.any(info.num_jump_hits) and np.mean(info.acceptance) > 0.6
+    stiff = slow and not np.any(info.num_jump_hits) and np.mean(info.acceptance) > 0.6
     signs = [*_BAD_SIGNS, *[_STIFF] * bool(stiff)]
     rates, count = info.acceptance[:, 1:].ravel(), int(_EDGE * moved.size)
     for label, values in zip(labels, series, strict=True):
