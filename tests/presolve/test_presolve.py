@@ -113,7 +113,8 @@ def test_a_body_with_an_interior_needs_no_linear_program(monkeypatch):
     [
         (
             {"A_ub": [[1, 0, 1], [1, 1, 0]], "b_ub": [5, -1], "bounds": (0, 1)},
-            r"no point satisfies the constraints A_ub\[1\] within the bounds of x\[0\], x\[1\]\.",
+            r"empty: no point satisfies the constraints A_ub\[1\] "
+            r"within the bounds of x\[0\], x\[1\]\.",
         ),
         ({"A_ub": [[0, 0]], "b_ub": [-1]}, r"empty.*A_ub\[0\]"),
         ({"A_eq": [[1, 1], [2, 2]], "b_eq": [1, 3], "bounds": (0, 1)}, r"empty.*A_eq\[1\]"),
