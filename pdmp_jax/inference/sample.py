@@ -70,7 +70,7 @@ def sample(
             `initial_position` gives only the structure of a position. Use a new `rng_key`.
         progress_bar: Whether to show one. By default, in a terminal or a notebook.
         check: Whether an unadjusted sampler first runs `check`, and compares its density with
-            the user's, outside `jit`; and whether a kernel or a bounce of the user's is tested.
+            the user's, and tests a kernel or a bounce of the user's. All of it is outside `jit`.
         diagnose: Whether to warn of poor draws, outside `jit`.
         chain_method: `"sequential"` (the default on a CPU) or `"vectorized"`, on each device.
         devices: The devices to spread the chains over: by default all, outside `jit`.

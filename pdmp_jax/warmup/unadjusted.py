@@ -46,7 +46,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     """Warm up, resume or just start, as the request asks."""
     target, points, saved = request.target, request.points, request.saved
     problem = _problem(target, request.sampler, request.step_time, request.cell_time)
-    if request.check and saved is None:
+    if request.check and driver.eager and saved is None:
         for message in doubts(request.sampler, target.dimension):
             warnings.warn(message, SamplingWarning, stacklevel=4)
     if saved is not None:
