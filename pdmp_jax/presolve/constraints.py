@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from pdmp_jax.presolve.system import System
+from pdmp_jax.presolve.system import System, require_room
 from pdmp_jax.xla.loops import is_traced
 
 
@@ -38,6 +38,7 @@ class Constraints:
         for name, (matrix, bound) in self._rows.items():
             kept = np.arange(len(bound))
             if name == "A_eq" and self._rounding:
+                require_room(size, 0)
                 kept = _not_implied(matrix.toarray(), bound, self._rounding)
             matrices.append(matrix[kept])
             bound = bound[kept]

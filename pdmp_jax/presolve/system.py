@@ -34,7 +34,7 @@ class System(NamedTuple):
     def of(cls, rows: Any, low: np.ndarray, high: np.ndarray, names: Sequence[str]) -> "System":
         """A checked system. `low`, `high` and `names` cover the coordinates and then `rows`."""
         size = rows.shape[1]
-        _require_room(size, int(np.sum(low[size:] != high[size:])))
+        require_room(size, int(np.sum(low[size:] != high[size:])))
         matrix = scipy.sparse.vstack([scipy.sparse.eye_array(size), rows], format="csr")
         matrix.eliminate_zeros()
         idle = np.diff(matrix.indptr) == 0
@@ -99,7 +99,8 @@ class System(NamedTuple):
         return self._replace(low=np.where(low > -blur, 0, low), high=np.where(high < blur, 0, high))
 
 
-def _require_room(size: int, inequalities: int) -> None:
+def require_room(size: int, inequalities: int) -> None:
+    """Refuse a system whose dense matrices would pass the limit."""
     if (entries := (size + inequalities) * size) > _LARGEST:
         raise ValueError(
             f"The polytope is too large: {size:,} coordinates and {inequalities:,} inequalities "

@@ -129,6 +129,7 @@ def test_a_body_with_an_interior_needs_no_linear_program(monkeypatch):
         ({"A_ub": [[1, 1], [1, np.nan]], "b_ub": [1, 1]}, r"NaN.*A_ub\[1\]"),
         ({"A_ub": [[1, 1]], "b_ub": [1], "bounds": [(0, 1)] * 3}, "disagree"),
         ({"A_ub": sparse.eye_array(10**5), "b_ub": np.ones(10**5)}, "too large.*GiB"),
+        ({"A_eq": sparse.eye_array(10**5), "b_eq": np.ones(10**5, np.float32)}, "too large"),
     ],
 )
 def test_each_bad_set_says_which_it_is(constraints, words):
