@@ -42,7 +42,8 @@ class Progress(NamedTuple):
         step: The time between kicks that the first windows found.
         level: The mean log density in the last of them.
         hit_rate: The walls that they met in a unit of time.
-        gaussian: The target's own mean and basis, once `has_gaussian`.
+        gaussian: The target's own mean and basis.
+        gaussian_until: The log volume of the fit, past which they have to be found anew.
         warped: For each coordinate, whether the fit is of the log of its distance to a bound.
         num_moved: How often a chain was taken out of a negligible mode.
         factors: For each chain, its own factor on the flight time, if the chains are apart.
@@ -58,7 +59,7 @@ class Progress(NamedTuple):
     level: Any
     hit_rate: Any
     gaussian: tuple[Any, Any]
-    has_gaussian: Any
+    gaussian_until: Any
     warped: Any
     num_moved: Any
     factors: Any
@@ -120,14 +121,14 @@ class Course:
             self.first_step = 2 * size**-0.5
 
     def start(self, points: Any, status: Any, first_fit: Fit) -> Progress:
-        size, dtype, no = self.target.dimension, self.target.dtype, np.False_
+        size, dtype = self.target.dimension, self.target.dtype
         standings = Standings.empty(len(self.arms.stops), size, dtype)
         shape = shape_of_basis(self.target) if self.arms.own.any() else (size,)
         gaussian = (
             np.zeros(size, dtype),
             np.eye(size, dtype=dtype) if len(shape) == 2 else np.ones(size, dtype),
         )
-        step, level, hit_rate = np.array([self.first_step, np.nan, 0], dtype)
+        step, level, hit_rate, until = np.array([self.first_step, np.nan, 0, -np.inf], dtype)
         return Progress(
             points,
             status,
@@ -138,7 +139,7 @@ class Course:
             level,
             hit_rate,
             gaussian,
-            no,
+            until,
             np.zeros(size, bool),
             np.int32(0),
             np.ones(len(points), dtype),

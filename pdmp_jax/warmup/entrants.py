@@ -6,6 +6,7 @@ import numpy as np
 
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.stand_in import count_kept
+from pdmp_jax.transitions.laws import log_determinant
 from pdmp_jax.warmup import apart, contest, fit
 from pdmp_jax.warmup.arms import Arm, Prices
 from pdmp_jax.warmup.contest import Pace
@@ -84,14 +85,20 @@ def urgency_of_arms(course: Course, progress: Progress) -> Any:
 
 
 def with_gaussian(course: Course, progress: Progress, entrant: Any) -> Progress:
+    """Find the target's own Gaussian if the entrant needs it, and again if it was cut short.
+
+    Among many jumps the first windows see only a sliver of the target, and that sets the cut.
+    """
     if not course.arms.own.any():
         return progress
-    xp = namespace(progress, entrant)
-    due = pick(course.arms.own, contest.arm_of(entrant)) & ~progress.has_gaussian
+    xp, basis = namespace(progress, entrant), progress.fit.basis
+    volume = log_determinant(basis)
+    due = pick(course.arms.own, contest.arm_of(entrant)) & (volume > progress.gaussian_until)
     point = pick(progress.points, xp.argmax(progress.status == 0))
-    basis = progress.fit.basis
-    gaussian = only_if(due, lambda: own_gaussian(course.target, point, basis), progress.gaussian)
-    return progress._replace(gaussian=gaussian, has_gaussian=progress.has_gaussian | due)
+    known = progress.gaussian, np.False_
+    gaussian, cut = only_if(due, lambda: own_gaussian(course.target, point, basis), known)
+    until = xp.where(due, xp.where(cut, volume + 1, np.inf), progress.gaussian_until)
+    return progress._replace(gaussian=gaussian, gaussian_until=until.astype(basis.dtype))
 
 
 def contested(

@@ -24,11 +24,12 @@ def shape_of_basis(target: Piecewise) -> tuple[int, ...]:
     return (target.dimension,) * (2 if target.dimension <= _LARGEST_DENSE else 1)
 
 
-def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[Any, Any]:
-    """The mean and a root of the covariance, from derivatives at a draw, in a fitted basis.
+def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[tuple[Any, Any], Any]:
+    """The mean and a root of the covariance; and whether they were too wide to be given in full.
 
-    At a far point such as zero, or in the user's units, float32 would give only noise. In very many
-    dimensions the Hessian is taken to be diagonal, and if it is not, flights will be rejected.
+    They come from derivatives at a draw, in a fitted basis: at a far point such as zero, or in the
+    user's units, float32 would give only noise. In very many dimensions the Hessian is taken to be
+    diagonal, and if it is not, flights will be rejected.
     """
     dense = len(shape_of_basis(target)) == 2
     gradient, hessian = at_hand(derivatives(target, point, basis, dense))
@@ -39,8 +40,8 @@ def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[Any, Any]:
         precision = diagonal if np.array_equal(precision, np.diag(diagonal)) else precision
     if precision.ndim == 1:
         root = xp.maximum(precision, _WIDEST**-2) ** -0.5
-        return point + basis * root**2 * gradient, basis * root
+        return (point + basis * root**2 * gradient, basis * root), xp.min(precision) < _WIDEST**-2
     values, vectors = xp.linalg.eigh((precision + precision.T) / 2)
     root = (vectors * xp.maximum(values, _WIDEST**-2) ** -0.5) @ vectors.T
     basis = basis[:, None] * root if basis.ndim == 1 else basis @ root
-    return point + basis @ (root @ gradient), basis
+    return (point + basis @ (root @ gradient), basis), values[0] < _WIDEST**-2

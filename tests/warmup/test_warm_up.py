@@ -95,3 +95,20 @@ def test_a_wall_that_is_not_there_stops_the_run(monkeypatch):
     sampler = pdmp.adjusted(num_kicks=3, stops="none")
     with pytest.raises(pdmp.SamplingError, match="FALSE_WALL"):
         pdmp.sample(KEY, logdensity, jnp.ones(2), sampler=sampler.filled(frequency=0))
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("optimised")
+def test_among_many_jumps_the_targets_own_gaussian_is_found_in_full():
+    rows = np.random.default_rng(0).standard_normal((240, 60))
+    signed = np.sign(rows.sum(1))[:, None] * rows
+
+    def logdensity(beta):
+        return jnp.sum(signed @ beta > 0) - beta @ beta / 2
+
+    sampler = pdmp.adjusted(stops="jumps", num_kicks=0)
+    start, options = np.full(60, 0.01), {"num_draws": 20, "diagnose": False}
+    assert (
+        pdmp.sample(KEY, logdensity, start, sampler=sampler, **options).info.acceptance.mean()
+        > 0.99
+    )
