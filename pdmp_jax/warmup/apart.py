@@ -9,18 +9,11 @@ from pdmp_jax.warmup import scatter
 from pdmp_jax.warmup.course import Course, Progress
 from pdmp_jax.warmup.support import values_of
 from pdmp_jax.warmup.window import Window
-from pdmp_jax.xla.eager import at_hand, namespace, only_if
+from pdmp_jax.xla.eager import at_hand, namespace, only_if, pick
 
 EXCURSIONS = 3  # windows
 _SLIGHT = 6.0  # a mode with less log mass than the chains' own, by this much, is left unseen
-
-
-def _parted(density: Density, first: Any, second: Any) -> Any:
-    """For each pair of points, whether a valley lies between them that no chain would cross."""
-    xp, shares = namespace(density, first, second), np.array([0, 1, 0.1, 0.3, 0.5, 0.7, 0.9])
-    probes = first + shares.astype(first.dtype)[:, None, None] * (second - first)
-    values = values_of(density, probes)
-    return xp.min(values[2:], axis=0) < xp.min(values[:2], axis=0) - 8 - first.shape[1] ** 0.5
+_COMPARABLE = 4.0  # two modes whose log masses are this close must each keep a chain
 
 
 def allowed_for(
@@ -36,7 +29,7 @@ def allowed_for(
     within = xp.sqrt(xp.mean(xp.var(points, axis=1), axis=0))
     distant = due & xp.any(xp.ptp(means, axis=0) > 6 * within)
     apart = only_if(
-        distant, lambda: xp.any(_parted(density, ends, xp.roll(ends, 1, axis=0))), np.False_
+        distant, lambda: xp.any(scatter.parted(density, ends, xp.roll(ends, 1, axis=0))), np.False_
     )
     points = xp.where(apart, points + (xp.mean(means, axis=0) - means)[:, None], points)
     levels = window.trace.logdensity
@@ -47,10 +40,17 @@ def allowed_for(
 
 
 def thrown(course: Course, progress: Progress) -> Any:
-    """Where copies of the chains start an excursion."""
+    """Where copies of the chains start an excursion. For the first, climbers have looked ahead."""
     seeds = at_hand(course.keys.spread) + progress.excursions.astype(np.uint32)
-    density, scales = course.target.density, progress.fit.scales
-    return at_hand(scatter.thrown(seeds, density, progress.points, scales, scatter.TRIES))
+    around = course.target.density, progress.points, progress.fit.scales
+    points = at_hand(scatter.thrown(seeds, *around, scatter.TRIES))
+
+    def led() -> Any:
+        summits = scatter.summits(course.driver, seeds, *around)
+        xp = namespace(summits, points)
+        return xp.where(xp.isnan(summits), points, summits)
+
+    return only_if(progress.excursions == 0, led, points)
 
 
 def returned(
@@ -72,15 +72,38 @@ def returned(
     found = weighty & only_if(
         xp.any(weighty),
         lambda: (
-            _parted(course.target.density, progress.points, flown.points)
+            scatter.parted(course.target.density, progress.points, flown.points)
             | around & (masses > xp.median(home) - 0.75 * _SLIGHT)
         ),
         weighty,
     )
     found &= (np.arange(len(home)) > 0) | ~xp.all(found)  # one always stays
     news = xp.any(found)
+    peers = found & (xp.abs(masses - xp.median(home)) < _COMPARABLE)
+    pair = xp.stack([pick(points, xp.argmax(peers)) for points in (progress.points, flown.points)])
     return progress._replace(
+        witnesses=xp.where(xp.any(peers), pair, progress.witnesses),
         points=xp.where(found[:, None], flown.points, progress.points),
         excursions=xp.where(news, EXCURSIONS, progress.excursions + 1).astype(np.int32),
         locating=news & (index + 8 < course.num_windows),
     )
+
+
+def restored(density: Density, progress: Progress) -> Progress:
+    """The progress, with a chain back in a mode that all have since left by chance.
+
+    Otherwise the chains would agree, and the draws would hide a mode that warm-up had seen.
+    """
+
+    def points() -> Any:
+        xp, points = namespace(density, progress), progress.points
+        levels, chains = values_of(density, points), np.arange(len(points))
+        for chain, witness in enumerate(progress.witnesses):
+            copies = xp.broadcast_to(witness, points.shape)
+            level = xp.abs(values_of(density, copies) - levels) < 6 + 2 * witness.size**0.5
+            deserted = ~xp.any(level & ~scatter.parted(density, copies, progress.points))
+            points = xp.where(deserted & (chains == chain)[:, None], witness, points)
+        return points
+
+    seen = ~namespace(progress).isnan(progress.witnesses[0, 0])
+    return progress._replace(points=only_if(seen, points, progress.points))

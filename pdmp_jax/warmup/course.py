@@ -48,6 +48,7 @@ class Progress(NamedTuple):
         num_moved: How often a chain was taken out of a negligible mode.
         factors: For each chain, its own factor on the flight time, if the chains are apart.
         excursions: How many windows have gone on looking for other modes.
+        witnesses: A point in each of two modes of like mass that they have found, or NaN.
     """
 
     points: Any
@@ -64,6 +65,7 @@ class Progress(NamedTuple):
     num_moved: Any
     factors: Any
     excursions: Any
+    witnesses: Any
 
 
 @dataclass
@@ -144,6 +146,7 @@ class Course:
             np.int32(0),
             np.ones(len(points), dtype),
             np.int32(0),
+            np.full((2, size), np.nan, dtype),
         )
 
     def filled(

@@ -87,4 +87,5 @@ def located(
         level=level,
         hit_rate=hit_rate,
         num_moved=progress.num_moved + num_moved,
+        witnesses=xp.where(num_moved > 0, np.nan, progress.witnesses),
     )

@@ -27,7 +27,8 @@ _CLOSING = 3  # the last windows, which only measure the leader
 def run_windows(course: Course, progress: Progress) -> Progress:
     """All the windows. A process that the user chose is no part of the first ones."""
     if not course.sampler.named:
-        return course.driver.repeat(course.num_windows, partial(_window, course), progress)
+        progress = course.driver.repeat(course.num_windows, partial(_window, course), progress)
+        return apart.restored(course.target.density, progress) if course.scatters else progress
     first, course.scatters = min(course.last_locating, 8), False
     scout = replace(course, sampler=adjusted(), kicked=course.kicked)
     scout.last_locating, scout.may_warp = first, False

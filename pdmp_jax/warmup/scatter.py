@@ -11,10 +11,13 @@ from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.transitions.steps import Driver
 from pdmp_jax.warmup.support import inside, values_of
-from pdmp_jax.xla.eager import at_hand, namespace
+from pdmp_jax.xla.eager import at_hand, mapped, namespace, pick
 from pdmp_jax.xla.loops import as_key, keys_at, light_jit
 
 TRIES = 60
+_CLIMBS, _LONGEST_CLIMB = 100, 0.35
+_CREWS = 7  # as many points for each chain as `parted` looks at, so that both share compiled code
+_CLIMBING_BUDGET = 3e7  # counted, in about nanoseconds
 
 
 def scouts(driver: Driver, seeds: Any, target: Piecewise, homes: Any, scales: Any) -> Any:
@@ -28,6 +31,55 @@ def scouts(driver: Driver, seeds: Any, target: Piecewise, homes: Any, scales: An
     found = at_hand(inside(driver, seeds[led], target, raw))[np.cumsum(led) - 1]
     usable = led & xp.isfinite(values_of(target.density, found))
     return xp.where(usable[:, None], found, points)
+
+
+def parted(density: Density, first: Any, second: Any) -> Any:
+    """For each pair of points, whether a valley lies between them that no chain would cross."""
+    xp, shares = namespace(density, first, second), np.array([0, 1, 0.1, 0.3, 0.5, 0.7, 0.9])
+    probes = first + shares.astype(first.dtype)[:, None, None] * (second - first)
+    values = values_of(density, probes)
+    return xp.min(values[2:], axis=0) < xp.min(values[:2], axis=0) - 8 - first.shape[1] ** 0.5
+
+
+def summits(driver: Driver, seeds: Any, density: Density, homes: Any, scales: Any) -> Any:
+    """For each home, the highest point that its climbers reach without coming back; or NaN.
+
+    A flight is as long as home is wide, so from far out it takes too long to arrive anywhere. A
+    climber's step is a share of its distance from home, small enough not to leap a wide valley.
+    """
+    count, size = homes.shape
+    affordable = _CLIMBING_BUDGET / (_CLIMBS * count * (1 + density.original.cost))
+    crews = np.arange(np.clip(int(affordable), 1, _CREWS), dtype=np.uint32)
+    moves = _moves((_CLIMBS, len(crews), 1, size)).astype(homes.dtype)
+
+    def climb(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        (points, values), (shares, aside) = carry, pick(moves, index)
+        xp, offsets = namespace(density, points, shares), (points - homes) / scales
+        distances = xp.linalg.norm(offsets, axis=-1, keepdims=True)
+        proposals = points + scales * (distances * aside - shares * offsets)
+        reached = values_of(density, proposals)
+        higher = (reached > values) & (reached < np.inf)
+        return xp.where(higher[..., None], proposals, points), xp.where(higher, reached, values)
+
+    starts = mapped(
+        lambda crew: at_hand(thrown(seeds + (crew << 8), density, homes, scales, TRIES)), crews + 1
+    )
+    points, values = driver.repeat(_CLIMBS, climb, (starts, values_of(density, starts)))
+    xp = namespace(points, values)
+    away = xp.max(xp.abs(points - homes) / scales, axis=-1) > 6
+    away |= mapped(lambda crew: parted(density, homes, crew), points)
+    best = xp.argmax(xp.where(away, values, -np.inf), axis=0), np.arange(count)
+    return xp.where(away[best][:, None], points[best], np.nan)
+
+
+def _moves(shape: tuple[int, ...]) -> np.ndarray:
+    """At each step, a move of some coordinates toward home, or one in any direction."""
+    rng, each = np.random.default_rng(0), (*shape[:-1], 1)
+    homeward = rng.random(each) < 0.6
+    chosen = rng.random(shape) < rng.choice([1, 0.5, 1 / shape[-1]], each)
+    shares = homeward * chosen * rng.uniform(0.3, 1, each)
+    aside = ~homeward * rng.standard_normal(shape) * shape[-1] ** -0.5 * 30 ** -rng.random(each)
+    return _LONGEST_CLIMB * np.stack([shares, aside], axis=1)
 
 
 @light_jit

@@ -248,15 +248,18 @@ def beyond_a_hollow_wall(x):
 
 
 @pytest.mark.parametrize(
-    ("logdensity", "start"),
-    [(slab_around_a_spike, np.zeros(4)), (beyond_a_hollow_wall, np.array([6.0, 0]))],
+    ("logdensity", "start", "count"),
+    [
+        pytest.param(slab_around_a_spike, np.zeros(4), 4, marks=pytest.mark.exhaustive),
+        (beyond_a_hollow_wall, np.array([6.0, 0]), 8),
+    ],
 )
 @pytest.mark.long
-@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimised")
-def test_without_tempering_other_kinds_of_mode_have_a_fair_chance_to_show(logdensity, start):
-    runs = (pdmp.sample(key, logdensity, start, diagnose=False) for key in jax.random.split(KEY, 8))
-    assert sum("chains disagree" in " ".join(run.warnings()) for run in runs) >= 3
+def test_without_tempering_other_kinds_of_mode_show(logdensity, start, count):
+    for key in jax.random.split(KEY, count):
+        result = pdmp.sample(key, logdensity, start, diagnose=False)
+        assert "chains disagree" in " ".join(result.warnings())
 
 
 @pytest.mark.long
