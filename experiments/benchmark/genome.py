@@ -1,7 +1,7 @@
 """Uniform fluxes of iJO1366 (Orth and others, 2011), beside hopsy's walks and cobra's OptGP.
 
 All run on one core. hopsy's walks get our rounded body, and OptGP its own warm-up points. A peer's
-ESS is of a short run that is far from mixed, which flatters it.
+ESS is of a short run that is far from mixed, and counts as at least one, which flatters it.
 """
 
 import time
@@ -94,7 +94,7 @@ def contest(case: str, patience: float) -> None:
         "OptGP": lambda: with_optgp(model, patience),
     }.items():
         draws, seconds = peer()
-        found = worst_ess(draws, moves & (draws.std(axis=(0, 1)) > 0))
+        found = max(worst_ess(draws, moves & (draws.std(axis=(0, 1)) > 0)), 1)
         ratio = measure.rounded(rate * seconds / found)
         print(f"  {name}: ESS {found:.1f} in {seconds:.0f} s; ours ÷ it {ratio}", flush=True)
 

@@ -1,6 +1,7 @@
 """A Markov kernel on `State`s, for any sampler, with all that its steps can share made ready."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State, fresh_state, launched, placed, verified
 from pdmp_jax.transitions.tempering import TARGET, tempered_step
 from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.xla.loops import entry, fast_key, step_key, when, without_gradient
+from pdmp_jax.xla.loops import entry, fast_key, in_turn, step_key, when, without_gradient
 
 
 class _Known(NamedTuple):
@@ -96,7 +97,8 @@ def _unadjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[S
     state = verified(plan, _as_placed(target, state)[0])
     law = plan.sampler.law
     state = when(state.fresh, lambda: launched(step_key(key, 1), target, law, state), state)
-    return advance(key, plan, state, kernel.step_time, max_events=kernel.max_events)[:2]
+    run = partial(advance, max_events=kernel.max_events)
+    return in_turn(run, key, plan, state, kernel.step_time)[:2]
 
 
 @jax.jit
@@ -114,7 +116,9 @@ def _adjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[Sta
         square_speed=known.square_speed,
     )
     step_time = jnp.asarray(kernel.step_time, point.dtype)
-    chain, info = adjusted_step(key, plan, chain, step_time, kernel.max_events)
+    stops = any(isinstance(kind, Plan) for kind in plan.kinds)
+    run = partial(in_turn, adjusted_step) if stops else adjusted_step
+    chain, info = run(key, plan, chain, step_time, kernel.max_events)
     state = state._replace(
         point=chain.point,
         logdensity=chain.logdensity,

@@ -36,6 +36,24 @@ def when(flag: Array, branch: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def in_turn(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which `vmap` on a lone CPU runs for one chain after another.
+
+    In lockstep each chain pays for every kind of event that any has, and waits for the slowest.
+    Only a device with lanes to fill gains more than that costs.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return function(*args)
+    # What the function closes over may be batched too, so it is made an argument.
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def run(consts: Any, leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+
+    call = run if closed.effects else jax.custom_batching.sequential_vmap(run)
+    return jax.tree.structure(shapes).unflatten(call(closed.consts, jax.tree.leaves(args)))
+
+
 def choose(flag: Array, first: T, second: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), first, second)
