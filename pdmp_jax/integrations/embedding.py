@@ -104,7 +104,9 @@ def _is_latent(site: Site) -> bool:
 
 
 def _decoded(z: dict[str, Array], site: Site) -> Array | None:
-    if site["type"] == "sample" and isinstance(site["value"], np.ndarray):
+    if site["type"] == "sample" and isinstance(
+        site["value"], np.ndarray | np.generic | int | float
+    ):
         # NumPyro checks NumPy data with NumPy, which fails if their support depends on a site.
         return jnp.asarray(site["value"])
     if not _is_latent(site) or site["name"] not in z:
@@ -166,7 +168,7 @@ class Embedded:
         own = {k: u for k, u in z.items() if k in self.embedded or k.endswith(_UNOBSERVED)}
         model = numpyro.handlers.substitute(self.model, substitute_fn=partial(_decoded, own))
         rest = {name: u for name, u in z.items() if name not in self.embedded}
-        return _Unmasked(model) if own else self.model, rest
+        return _Unmasked(model), rest
 
     def logdensity(self, z: dict[str, Array]) -> Array:
         model, rest = self._split(z)
