@@ -103,7 +103,19 @@ def located(fit: Fit, window: Window, step: Any, reach: Any, broken: Any) -> Fit
             window.covariance(z), window.covariance(forces), rows, ridge, reach
         )
         basis = _denoised(whole, 2 * window.size)[0]
-    return _sound(fit._replace(center=center, basis=basis), fit)
+    new = fit._replace(center=center, basis=basis)
+    return _sound(_unfrozen(new, fit.scales, xp.all(offsets == 0, axis=(0, 1))), fit)
+
+
+def _unfrozen(fit: Fit, before: Any, still: Any) -> Fit:
+    """The fit, widened along the coordinates that were `still` while others moved.
+
+    Their steps were lost to rounding, so to narrow them would freeze them for good.
+    """
+    xp = namespace(fit, before, still)
+    visible = 1000 * np.finfo(fit.center.dtype).eps * xp.abs(fit.center)
+    widths = xp.where(still & ~xp.all(still), xp.maximum(before, visible) / fit.scales, 1)
+    return fit._replace(basis=(fit.basis.T * widths).T)
 
 
 def _between(draws: Any, forces: Any, rows: Any, ridge: Any, reach: Any) -> Any:
