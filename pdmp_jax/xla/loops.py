@@ -51,7 +51,9 @@ def in_turn(function: Callable[..., T], *args: Any) -> T:
         return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
 
     call = run if closed.effects else jax.custom_batching.sequential_vmap(run)
-    return jax.tree.structure(shapes).unflatten(call(closed.consts, jax.tree.leaves(args)))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), call(closed.consts, jax.tree.leaves(args))
+    )
 
 
 def choose(flag: Array, first: T, second: T) -> T:

@@ -8,7 +8,7 @@ import pdmp_jax as pdmp
 from pdmp_jax.flow import Flow
 from pdmp_jax.samplers.audit import doubts
 from pdmp_jax.samplers.base import Dynamics, Sampler
-from tests.helpers import KEY, ignores_the_jump
+from tests.helpers import KEY, assert_mean, ignores_the_jump
 
 
 def in_blocks(whole):
@@ -59,3 +59,25 @@ def test_a_scalar_rate_is_refused_by_name():
     sampler = Sampler(dynamics, pdmp.velocity.gaussian, pdmp.boundary.bouncy_limit)
     with pytest.raises(ValueError, match="rates must return a vector"):
         pdmp.sample(KEY, jax.scipy.stats.norm.logpdf, 0.5, sampler=sampler)
+
+
+@pytest.mark.long
+def test_a_kernel_may_close_over_a_traced_and_batched_value():
+    def draws(key, share):
+        def mixed(key, *arrival):
+            first, second = jax.random.split(key)
+            kernels = pdmp.boundary.bouncy_limit, pdmp.boundary.resample
+            outcomes = [kernel(second, *arrival) for kernel in kernels]
+            return jnp.where(jax.random.bernoulli(first, share), *outcomes)
+
+        sampler = pdmp.bouncy_particle(boundary=mixed)
+        algorithm = pdmp.build(lambda x: 2.0 * (x > 0) - x**2 / 2, sampler, step_time=2.0)
+
+        def step(state, key):
+            state, _ = algorithm.step(key, state)
+            return state, state.position
+
+        return jax.lax.scan(step, algorithm.init(0.5), jax.random.split(key, 2000))[1]
+
+    found = jax.jit(jax.vmap(draws))(jax.random.split(KEY, 4), jnp.linspace(0.2, 0.8, 4))
+    assert_mean(found > 0, jax.nn.sigmoid(2.0))
