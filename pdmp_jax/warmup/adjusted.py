@@ -11,6 +11,7 @@ from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.stand_in import Outline
+from pdmp_jax.targets.target import outward
 from pdmp_jax.transitions.adjustment import Chain, most_events
 from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
 from pdmp_jax.transitions.steps import Driver
@@ -38,20 +39,21 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         points = inside(driver, keys.inside, target, points)
     points = at_hand(lifted(keys.launch, target, points))
     status = (without_volume(target, points) * Status.OUTSIDE_SUPPORT).astype(np.int32)
-    num_moved, factors = np.int32(0), np.ones(len(points), target.dtype)
+    findings, factors = {}, np.ones(len(points), target.dtype)
 
-    def warmed(sampler: Adjusted, steps: int) -> tuple[Any, ...]:
+    def warmed(sampler: Adjusted, steps: int, scatters: bool) -> tuple[Any, ...]:
         basis = sampler.basis if saved is None else saved["basis"]
         first = Fit.first(points[0], basis)
         windows = int(np.clip(steps // _USUAL_WINDOW, 1, _WINDOWS))
-        scatters = saved is None and not request.per_chain_start
-        length = steps // windows
+        length, own_starts = steps // windows, saved is not None or request.per_chain_start
         driver.add_steps(windows * length - steps)
-        course = Course(driver, keys, target, outline, sampler, kicked, windows, length, scatters)
+        course = Course(
+            driver, keys, target, outline, sampler, kicked, windows, length, scatters, own_starts
+        )
         return _warmed(course, points, status, first)
 
     if num_warmup:
-        sampler, tuned_time, points, status, factors, num_moved = warmed(sampler, num_warmup)
+        sampler, tuned_time, points, status, factors, findings = warmed(sampler, num_warmup, True)
     elif saved is None:
         sampler = untuned(target, sampler, step_time)
         tuned_time = 2 * sampler.flight_time
@@ -65,7 +67,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
             factors = saved["caution"]
         else:  # copies of the chains find the flights, and the chains go on from where they were
             driver.add_steps(_MIGRATION)
-            sampler = warmed(sampler, _MIGRATION)[0]
+            sampler = warmed(sampler, _MIGRATION, False)[0]
 
     sampler, dtype = sampler.typed(target.dtype), target.dtype
     step_time = tuned_time if step_time is None else step_time
@@ -74,7 +76,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         2 * sampler.unit_time(target.dimension) if request.cell_time is None else request.cell_time
     )
     plan = make_flights(target, outline, sampler, kicked=kicked)
-    tuning = kept_of(target, sampler, step_time, points, factors, num_moved)
+    tuning = kept_of(target, sampler, step_time, points, factors) | findings
     max_events = min(request.max_events, most_events(target.dimension))
     cell_time = namespace(cell_time).asarray(cell_time, dtype)
     chains = Chain.at(points, status, factor=factors)
@@ -82,7 +84,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
 
 
 def kept_of(
-    target: Piecewise, sampler: Adjusted, step_time: Any, points: Any, factors: Any, num_moved: Any
+    target: Piecewise, sampler: Adjusted, step_time: Any, points: Any, factors: Any
 ) -> dict[str, Any]:
     """What a saved state keeps of the tuning."""
     one, unit = np.ones((), target.dtype), sampler.unit_time(target.dimension)
@@ -93,7 +95,8 @@ def kept_of(
         "stride": one * step_time / unit,
         "churn": one,
         "caution": factors,
-        "num_moved": namespace(num_moved).asarray(num_moved, np.int32),
+        "num_moved": np.zeros((), np.int32),
+        "witnesses": np.full((2, target.layout.size + 1), np.nan, target.dtype),
         **{name: getattr(sampler, name) for name in SETTINGS},
     }
     if target.dtype != np.float64:
@@ -114,7 +117,12 @@ def _warmed(course: Course, starts: Any, status: Any, first: Fit) -> tuple[Any, 
         sampler, step_time = outcome(course, progress)
         places = starts, progress.points, progress.status, progress.fit.scales
         status = guarded(course.target, course.outline, sampler, *places)
-    return sampler, step_time, progress.points, status, progress.factors, progress.num_moved
+    seen, xp = progress.witnesses, namespace(progress, course.target)
+    findings = {
+        "num_moved": xp.asarray(progress.num_moved, np.int32),
+        "witnesses": xp.column_stack([outward(course.target, seen[:, :-1]), seen[:, -1]]),
+    }
+    return sampler, step_time, progress.points, status, progress.factors, findings
 
 
 def guarded(

@@ -13,7 +13,6 @@ from pdmp_jax.xla.eager import at_hand, namespace, only_if, pick
 
 EXCURSIONS = 3  # windows
 _SLIGHT = 6.0  # a mode with less log mass than the chains' own, by this much, is left unseen
-_COMPARABLE = 4.0  # two modes whose log masses are this close must each keep a chain
 
 
 def allowed_for(
@@ -65,22 +64,26 @@ def returned(
     root = points.shape[2] ** 0.5
     around = (trend < 2 + root) & (xp.max(levels, axis=1) < xp.median(home) - 6 - root)
     # A chain that is still travelling spans much and holds little, so a span counts only so far.
-    widths = xp.std(points, axis=1) / progress.fit.scales
+    widths = xp.std(points, axis=1)
+    plateaus = only_if(
+        xp.any(around), lambda: _plateaus(course.target.density, progress, flown.points), 0 * widths
+    )
+    widths = xp.maximum(widths, around[:, None] * plateaus) / progress.fit.scales
     widths = xp.clip(widths, 1e-3, xp.where(around, 1e3, 10)[:, None])
     masses = level + xp.sum(xp.log(widths), axis=1)
-    weighty = (masses > xp.median(home) - _SLIGHT) & (flown.status == 0) & (progress.status == 0)
+    # One that has hardly moved shows no width, so a height like home's is enough.
+    weighty = (masses > xp.median(home) - _SLIGHT) | (level > xp.median(home) - 1)
+    weighty &= (flown.status == 0) & (progress.status == 0)
     found = weighty & only_if(
         xp.any(weighty),
-        lambda: (
-            scatter.parted(course.target.density, progress.points, flown.points)
-            | around & (masses > xp.median(home) - 0.75 * _SLIGHT)
-        ),
+        lambda: scatter.parted(course.target.density, progress.points, flown.points) | around,
         weighty,
     )
     found &= (np.arange(len(home)) > 0) | ~xp.all(found)  # one always stays
     news = xp.any(found)
-    peers = found & (xp.abs(masses - xp.median(home)) < _COMPARABLE)
-    pair = xp.stack([pick(points, xp.argmax(peers)) for points in (progress.points, flown.points)])
+    peers = found & (masses < xp.median(home) + _SLIGHT)
+    sides = (progress.points, home), (flown.points, level)
+    pair = xp.stack([pick(xp.column_stack(side), xp.argmax(peers)) for side in sides])
     return progress._replace(
         witnesses=xp.where(xp.any(peers), pair, progress.witnesses),
         points=xp.where(found[:, None], flown.points, progress.points),
@@ -89,21 +92,15 @@ def returned(
     )
 
 
-def restored(density: Density, progress: Progress) -> Progress:
-    """The progress, with a chain back in a mode that all have since left by chance.
+def _plateaus(density: Density, progress: Progress, points: Any) -> Any:
+    """How far the density stays level beyond each point, in the coordinate that is most remote.
 
-    Otherwise the chains would agree, and the draws would hide a mode that warm-up had seen.
+    Past the end of the data a change point has only its prior, whose width no short walk shows.
     """
-
-    def points() -> Any:
-        xp, points = namespace(density, progress), progress.points
-        levels, chains = values_of(density, points), np.arange(len(points))
-        for chain, witness in enumerate(progress.witnesses):
-            copies = xp.broadcast_to(witness, points.shape)
-            level = xp.abs(values_of(density, copies) - levels) < 6 + 2 * witness.size**0.5
-            deserted = ~xp.any(level & ~scatter.parted(density, copies, progress.points))
-            points = xp.where(deserted & (chains == chain)[:, None], witness, points)
-        return points
-
-    seen = ~namespace(progress).isnan(progress.witnesses[0, 0])
-    return progress._replace(points=only_if(seen, points, progress.points))
+    xp, offsets = namespace(density, progress, points), points - progress.points
+    remote = xp.argmax(xp.abs(offsets) / progress.fit.scales, axis=1)
+    offsets *= np.arange(points.shape[1]) == remote[:, None]
+    multiples = np.array([0, 1, 2, 4, 10, 25, 60], points.dtype)
+    values = values_of(density, points + multiples[:, None, None] * offsets)
+    level = xp.cumsum(~(values > values[0] - 1), axis=0) == 0
+    return xp.max(level * multiples[:, None], axis=0)[:, None] * xp.abs(offsets)

@@ -48,7 +48,7 @@ class Progress(NamedTuple):
         num_moved: How often a chain was taken out of a negligible mode.
         factors: For each chain, its own factor on the flight time, if the chains are apart.
         excursions: How many windows have gone on looking for other modes.
-        witnesses: A point in each of two modes of like mass that they have found, or NaN.
+        witnesses: A point and its log density, at home and in a mode that they found; or NaN.
     """
 
     points: Any
@@ -80,7 +80,8 @@ class Course:
     kicked: bool
     num_windows: int
     length: int
-    scatters: bool  # whether all chains came from one start, so that other modes may be unseen
+    scatters: bool  # whether to look for other modes
+    own_starts: bool  # whether each chain was given a place, so that a mode may have been chosen
 
     def __post_init__(self) -> None:
         target, size = self.target, self.target.dimension
@@ -146,7 +147,7 @@ class Course:
             np.int32(0),
             np.ones(len(points), dtype),
             np.int32(0),
-            np.full((2, size), np.nan, dtype),
+            np.full((2, size + 1), np.nan, dtype),
         )
 
     def filled(

@@ -27,8 +27,7 @@ _CLOSING = 3  # the last windows, which only measure the leader
 def run_windows(course: Course, progress: Progress) -> Progress:
     """All the windows. A process that the user chose is no part of the first ones."""
     if not course.sampler.named:
-        progress = course.driver.repeat(course.num_windows, partial(_window, course), progress)
-        return apart.restored(course.target.density, progress) if course.scatters else progress
+        return course.driver.repeat(course.num_windows, partial(_window, course), progress)
     first, course.scatters = min(course.last_locating, 8), False
     scout = replace(course, sampler=adjusted(), kicked=course.kicked)
     scout.last_locating, scout.may_warp = first, False
@@ -60,6 +59,7 @@ def _locating_window(course: Course, index: Any, progress: Progress) -> Progress
 def _window(course: Course, index: Any, progress: Progress) -> Progress:
     xp, locating = namespace(index, progress), progress.locating
     away = ~locating & (progress.excursions < apart.EXCURSIONS * course.scatters)
+    away &= xp.all(progress.factors == 1) | (not course.own_starts)
     if not is_traced(locating) and locating:
         return _locating_window(course, index, progress)
     flying, scouts = progress, locating | away

@@ -42,7 +42,7 @@ def parted(density: Density, first: Any, second: Any) -> Any:
 
 
 def summits(driver: Driver, seeds: Any, density: Density, homes: Any, scales: Any) -> Any:
-    """For each home, the highest point that its climbers reach without coming back; or NaN.
+    """For each home, the most promising point that its climbers reach away from it; or NaN.
 
     A flight is as long as home is wide, so from far out it takes too long to arrive anywhere. A
     climber's step is a share of its distance from home, small enough not to leap a wide valley.
@@ -52,24 +52,39 @@ def summits(driver: Driver, seeds: Any, density: Density, homes: Any, scales: An
     crews = np.arange(np.clip(int(affordable), 1, _CREWS), dtype=np.uint32)
     moves = _moves((_CLIMBS, len(crews), 1, size)).astype(homes.dtype)
 
+    def promise(points: Any, values: Any, away: Any = False) -> Any:
+        # What is far off has room to be wide, as a plateau is.
+        xp = namespace(points, values, away)
+        distances = xp.max(xp.abs(points - homes) / scales, axis=-1)
+        return xp.where(away | (distances > 6), values + xp.log(distances), -np.inf)
+
     def climb(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        (points, values), (shares, aside) = carry, pick(moves, index)
+        ((points, values), best), (shares, aside) = carry, pick(moves, index)
         xp, offsets = namespace(density, points, shares), (points - homes) / scales
         distances = xp.linalg.norm(offsets, axis=-1, keepdims=True)
         proposals = points + scales * (distances * aside - shares * offsets)
         reached = values_of(density, proposals)
-        higher = (reached > values) & (reached < np.inf)
-        return xp.where(higher[..., None], proposals, points), xp.where(higher, reached, values)
+        reached = xp.where(reached < np.inf, reached, -np.inf)
+        best = _higher((proposals, promise(proposals, reached)), best)
+        return _higher((proposals, reached), (points, values)), best
 
     starts = mapped(
         lambda crew: at_hand(thrown(seeds + (crew << 8), density, homes, scales, TRIES)), crews + 1
     )
-    points, values = driver.repeat(_CLIMBS, climb, (starts, values_of(density, starts)))
-    xp = namespace(points, values)
-    away = xp.max(xp.abs(points - homes) / scales, axis=-1) > 6
-    away |= mapped(lambda crew: parted(density, homes, crew), points)
-    best = xp.argmax(xp.where(away, values, -np.inf), axis=0), np.arange(count)
-    return xp.where(away[best][:, None], points[best], np.nan)
+    values = values_of(density, starts)
+    first = (starts, values), (starts, promise(starts, values))
+    (ends, values), best = driver.repeat(_CLIMBS, climb, first)
+    beyond = mapped(lambda crew: parted(density, homes, crew), ends)
+    points, scores = _higher((ends, promise(ends, values, beyond)), best)
+    xp = namespace(points, scores)
+    chosen = xp.argmax(scores, axis=0), np.arange(count)
+    return xp.where(scores[chosen][:, None] > -np.inf, points[chosen], np.nan)
+
+
+def _higher(new: tuple[Any, Any], old: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Of two sets of points with their scores, the better at each place."""
+    xp, wins = namespace(new, old), new[1] > old[1]
+    return xp.where(wins[..., None], new[0], old[0]), xp.where(wins, new[1], old[1])
 
 
 def _moves(shape: tuple[int, ...]) -> np.ndarray:

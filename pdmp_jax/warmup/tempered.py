@@ -72,7 +72,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         if request.num_warmup:
             status = guarded(target, outline, sampler, starts, cold, status)
         step_time = sampler.flight_time * 2 if step_time is None else step_time
-        tuning = kept_of(target, sampler, step_time, cold, np.ones(len(cold), target.dtype), 0)
+        tuning = kept_of(target, sampler, step_time, cold, np.ones(len(cold), target.dtype))
     tuning |= {f"ladder_{name}": part for name, part in rungs._asdict().items()}
     states = Replicas.at(points, status, rungs.steps, rows=course.rows)._replace(point=cold)
     limit = min(request.max_events, most_events(size))

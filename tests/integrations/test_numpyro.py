@@ -261,3 +261,23 @@ def test_partly_observed_and_masked_sites():
     assert_moments(found["k"][..., 3], 3, 3**0.5)
     assert_moments(np.log(found["z"][..., 3]), 0.5, 1.25**0.5)
     assert_mean(found["on"], [0.9, 0.9, 0.9, 0.5])
+
+
+@pytest.mark.long
+def test_a_heavier_mode_beyond_the_usual_starts_is_found():
+    def model():
+        readings = np.array([101.0, 103, 99, 100, 102, 140, 142, 139, 141, 143, 138])
+        centre = numpyro.sample("centre", dist.Normal(0, 1000))
+        numpyro.sample("y", dist.StudentT(3, centre, 2.0), obs=readings)
+
+    assert np.mean(draws(model)["centre"] > 120) > 0.99  # it holds 99.98%
+
+
+@pytest.mark.parametrize("seen", [2, np.int64(2), np.array(2)])
+def test_a_scalar_observation_may_have_a_latent_support(seen):
+    def model():
+        numpyro.sample("seen", dist.Binomial(numpyro.sample("n", dist.Poisson(5.0)), 0.2), obs=seen)
+
+    value = jax.jit(integration.Embedded(model, (), {}).logdensity)({"n": 3.5})
+    exact = stats.poisson(5).logpmf(3) + stats.binom(3, 0.2).logpmf(2)
+    np.testing.assert_allclose(value, exact, rtol=1e-5)
