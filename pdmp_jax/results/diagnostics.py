@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.results.flights import from_rejections, from_sticking
+from pdmp_jax.results.flights import from_rejections, from_sticking, from_witnesses
 from pdmp_jax.results.rounding import from_poles, from_precision
 from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, statistic
 from pdmp_jax.status import Status
@@ -95,11 +95,13 @@ def run_warnings(
         return messages
     flat, logdensity = (part if whole.all() else part[whole] for part in (flat, logdensity))
     labels, series = _suspects(names, flat, logdensity)
-    if not np.any(np.ptp(series[:-1], axis=2)):
-        messages.append("The chains did not move at all. Check `step_time`, `basis` and the dtype.")
+    messages += _from_stillness(names, flat, has_equalities="origin" in state)
     if adjusted:
         own = Info._make(np.asarray(part)[whole] for part in info)
         messages += from_sticking(labels, series, flat, own, place)
+        messages += from_witnesses(
+            np.asarray(state.get("witnesses", np.nan)), flat, logdensity, place
+        )
     highest, lowest = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
     coarse = from_precision(names, flat, logdensity, state) or from_poles(names, flat)
     return coarse + messages + _from_mixing(labels, series, highest, lowest, "replicas" in state)
@@ -108,6 +110,19 @@ def run_warnings(
 def _place(names: list[str], point: np.ndarray) -> str:
     shown = [f"{name}={value:.6g}" for name, value in zip(names[:10], point, strict=False)]
     return ", ".join(shown + ["..."] * (len(names) > 10))
+
+
+def _from_stillness(names: list[str], flat: np.ndarray, has_equalities: bool) -> list[str]:
+    still = ~np.any(np.ptp(flat, axis=1), axis=0)
+    if still.all():
+        return ["The chains did not move at all. Check `step_time`, `basis` and the dtype."]
+    frozen = still & np.any(flat[:, 0], axis=0)  # zero is where an atom is
+    if has_equalities or not frozen.any():
+        return []
+    return [
+        f"The chains did not move at all in {names[np.argmax(frozen)]}, whose steps may be lost to "
+        "rounding. Centre and scale it, or use float64."
+    ]
 
 
 def _from_events(total: Info) -> list[str]:

@@ -23,6 +23,8 @@ _EDGE, _BAD_SIGNS = 0.01, ((0.1, 0.35), (0.17, 0.5), (0.25, 0.7))
 # Kicked flights that take so many a draw meet a curvature that varies much, as a funnel's does. A
 # run may then never go deep enough to stick, so this share at the edge is a bad sign by itself.
 _MANY_FLIGHTS, _STIFF = 10, (0.4, 0.1)
+_FEWEST_VISITS = 5
+_TALL = 4.0  # a log density that rises less than this above its median has no peak to speak of
 
 
 def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> str:
@@ -77,7 +79,8 @@ def from_sticking(
 ) -> list[str]:
     """Warnings of places that flights cannot leave, and so can hardly enter.
 
-    `series` (label, chain, draw) holds the slowest quantities, and `place(point)` names a point.
+    `series` (label, chain, draw) holds the slowest quantities, and last the log density.
+    `place(point)` names a point.
     """
     moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1)
     steps = np.arange(moved.shape[1])
@@ -88,6 +91,8 @@ def from_sticking(
             f"A chain stuck for {stays[chain, draw]} draws at {place(flat[chain, draw])}, so the "
             f"weight of that region is barely known. {_REMEDY}"
         ]
+    if not np.any(info.num_jump_hits) and (messages := _from_peak(series[-1], info.acceptance)):
+        return messages
     slow = np.any(info.num_gradients) and np.mean(info.num_refreshments) >= _MANY_FLIGHTS
     # Jumps make rejections, and ask for many flights, without any such curvature.
     stiff = slow and not np.any(info.num_jump_hits) and np.mean(info.acceptance) > 0.6
@@ -108,3 +113,46 @@ def from_sticking(
                     f"may be missing what lies beyond. {_REMEDY}"
                 ]
     return []
+
+
+def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
+    """A bounded density's log has its long tail below. One above means a pole, or a funnel."""
+    before, rates = logdensity[:, :-1].ravel(), acceptance[:, 1:].ravel()
+    low, middle, high = np.quantile(before, [_EDGE, 0.5, 1 - _EDGE])
+    if _EDGE * before.size < 10 or high - middle < max(middle - low, _TALL):
+        return []
+    if (rate := rates[before >= high].mean()) >= rates.mean() / 2:
+        return []
+    return [
+        f"The chains stick where the log density is highest, {high - middle:.0f} above its median: "
+        f"{rate:.1%} of flights from there are accepted, against {rates.mean():.0%} in all. The "
+        "density may be unbounded there, and mass missing. At a wall, sample the logarithm of the "
+        "distance to it. For a funnel, write the model in its non-centred form, θ = μ + τη."
+    ]
+
+
+def from_witnesses(
+    witnesses: np.ndarray, flat: np.ndarray, logdensity: np.ndarray, place: Any
+) -> list[str]:
+    """A warning if the chains seldom pass between two modes that warm-up has seen.
+
+    `witnesses` holds a point of each, followed by its log density. Two things tell them apart:
+    the coordinate in which they differ most, and the log density if that differs much.
+    """
+    if np.isnan(witnesses).any():
+        return []
+    (home, away), gaps = witnesses, np.diff(witnesses, axis=0)[0].astype(float)
+    spread = np.median(np.abs(flat - np.median(flat, axis=1, keepdims=True)), axis=(0, 1))
+    axis = np.argmax(np.arctan2(np.abs(gaps[:-1]), spread))
+    shares = [(flat[..., axis] - home[axis]) / gaps[axis]]
+    if abs(gaps[-1]) > 6 + flat.shape[-1] ** 0.5:
+        shares.append((logdensity - home[-1]) / gaps[-1])
+    there, back = np.min(shares, axis=0) > 0.5, np.max(shares, axis=0) < 0.5
+    sides = (np.diff(own[own | other]) for own, other in zip(there, back, strict=True))
+    if (visits := int(sum(map(np.sum, sides))) // 2) >= _FEWEST_VISITS:
+        return []
+    return [
+        f"Warm-up found mass both at {place(home[:-1])} and at {place(away[:-1])}. The chains made "
+        f"{_counted(visits, 'round trip')} between them, so the weight of each is barely known. "
+        "Use `tempering=True`."
+    ]

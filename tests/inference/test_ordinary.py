@@ -197,13 +197,11 @@ def test_a_step_on_a_polytope_goes_on_from_a_replaced_position(sampler):
     np.testing.assert_allclose(algorithm.step(KEY, state)[0].position, there, atol=0.01)
 
 
-@pytest.mark.long
 def test_a_pole_too_steep_for_the_dtype_is_warned_of():
     with pytest.raises(pdmp.SamplingWarning, match="pile up within rounding"):
         pdmp.sample(KEY, lambda p: jax.scipy.stats.beta.logpdf(p, 10.1, 0.1), 0.5)
 
 
-@pytest.mark.long
 @pytest.mark.usefixtures("optimised")
 def test_a_long_ordered_cone_is_found_from_its_apex():
     def cone(x):
@@ -211,3 +209,48 @@ def test_a_long_ordered_cone_is_found_from_its_apex():
 
     x = pdmp.sample(KEY, cone, jnp.zeros(40)).draws
     assert_moments(np.diff(x, prepend=0) * np.arange(40, 0, -1), 1, 1)
+
+
+def test_a_rate_of_a_hundred_millionth_beside_a_size_of_ten_thousand():
+    def logdensity(p):
+        rate, size = p
+        value = 549 * jnp.log(rate) + 479 * jnp.log(size) - 6e9 * rate - 4e6 * size * rate
+        return jnp.where(jnp.all(p > 0), value, -jnp.inf)
+
+    result = pdmp.sample(KEY, logdensity, np.array([1e-8, 1e4]))
+    assert_mean(result.draws, [70 / 6e9, 480 / 4e6 * 6e9 / 69])
+
+
+def test_a_coordinate_that_never_moves_is_named():
+    options = {"sampler": pdmp.zig_zag(), "num_warmup": 0, "num_draws": 20, "diagnose": False}
+    result = pdmp.sample(
+        KEY, lambda x: -(x[0] ** 2) - (x[1] / 1e9) ** 2, np.array([0, 1e9]), **options
+    )
+    assert "did not move at all in x[1]" in " ".join(result.warnings())
+
+
+def test_a_pole_at_a_slanted_wall_is_right_or_warned_of():
+    counts = np.array([12, 7, 3, 0]) + 0.25
+
+    def logdensity(p):
+        shares = jnp.append(p, 1 - p.sum())
+        return jnp.where(jnp.all(shares > 0), (counts - 1) @ jnp.log(shares), -jnp.inf)
+
+    for key in jax.random.split(KEY, 4):
+        result = pdmp.sample(key, logdensity, np.full(3, 0.25), diagnose=False)
+        if not result.warnings():
+            assert_mean(1 - result.draws.sum(-1) < 1e-4, stats.beta(0.25, 22.75).cdf(1e-4))
+
+
+def test_an_onset_that_may_lie_past_the_data_is_right_or_warned_of():
+    days, y = np.arange(100), np.where(np.arange(100) < 70, 0, 0.85)
+
+    def logdensity(onset):
+        value = -jnp.sum((y - 0.85 * (days > onset)) ** 2) / 2 - onset / 2000
+        return jnp.where(onset > 0, value, -jnp.inf)
+
+    masses = np.exp(jax.vmap(logdensity)(days + 0.5)) * np.where(days < 99, 1, 2000)
+    for key in jax.random.split(KEY, 4):
+        result = pdmp.sample(key, logdensity, 50.0, diagnose=False)
+        if not result.warnings():
+            assert_mean(result.draws > 99, masses[-1] / masses.sum(), min_ess=20)

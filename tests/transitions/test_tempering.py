@@ -259,7 +259,7 @@ def beyond_a_hollow_wall(x):
 def test_without_tempering_other_kinds_of_mode_show(logdensity, start, count):
     for key in jax.random.split(KEY, count):
         result = pdmp.sample(key, logdensity, start, diagnose=False)
-        assert "chains disagree" in " ".join(result.warnings())
+        assert "Warm-up found mass both at" in " ".join(result.warnings())
 
 
 @pytest.mark.long
