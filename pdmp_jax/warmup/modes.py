@@ -17,6 +17,7 @@ from pdmp_jax.warmup.window import Window
 from pdmp_jax.xla.eager import either, mapped, namespace, only_if, pick
 
 _REACH = np.array([100, 100, 30, 10, 5, 5])  # as in `locating`; later windows refine
+_SIFTING_BUDGET = 2e7  # counted, in about nanoseconds
 _SHRINKS, _LEAST_INSIDE = 0.82 ** np.arange(12), 0.2
 
 
@@ -119,7 +120,7 @@ def recruited(
 
     def accounts(mode: Mode) -> Any:
         excess = values - mode.log_gaussian(points) - mode.level
-        return mode.used & (excess < 1.5 + 2.5 * mode.spread)
+        return mode.used & (excess < 1.5 + 2.5 * xp.minimum(mode.spread, size**0.5 / 3))
 
     def recruit(place: Any, carry: tuple[Mode, Any]) -> tuple[Mode, Any]:
         modes, masses = carry
@@ -143,6 +144,36 @@ def recruited(
     masses = values + size * xp.log(steps)
     known = xp.any(mapped(accounts, modes), axis=0) | ~xp.isfinite(masses)
     return driver.repeat(len(modes.used), recruit, (modes, xp.where(known, -np.inf, masses)))[0]
+
+
+def least_explained(density: Density, modes: Mode, points: Any) -> Any:
+    """In each row of points, that whose density is furthest above what the modes give; or NaN."""
+    xp = namespace(density, modes, points)
+    logs = mapped(lambda mode: mode.log_gaussian(points) + mode.level, modes)
+    explained = xp.max(xp.where(modes.used[:, None, None], logs, -np.inf), axis=0)
+    # A fit's own error grows with the depth below its peak.
+    depth = points.shape[-1] + xp.max(explained) - explained
+    excess = (values_of(density, points) - explained) / depth
+    excess = xp.where(xp.isfinite(excess), excess, -np.inf)
+    best = np.arange(len(points)), xp.argmax(excess, axis=1)
+    return xp.where(excess[best][:, None] > -np.inf, points[best], np.nan)
+
+
+def prospects(density: Density, modes: Mode, turn: Any, count: int) -> Any:
+    """Starts for scouts, each the least explained of many points on the scale of the known modes.
+
+    From afar, every way leads down to the widest mode, so a narrower one must be hit nearly.
+    """
+    xp, size, rng = namespace(modes, turn), modes.crew.shape[-1], np.random.default_rng(0)
+    tries = int(np.clip(_SIFTING_BUDGET / (count * (size**2 + density.original.cost)), 2, 200))
+    normals = rng.standard_normal((count * tries * size,)).astype(modes.crew.dtype)
+    normals = xp.roll(normals, turn).reshape(count, tries, size)
+    center, basis = wide_law(modes, 4)
+    scales = basis if basis.ndim == 1 else xp.linalg.norm(basis, axis=1)
+    about_zero = (np.arange(count) % 2 == 0)[:, None, None]
+    factors = rng.uniform(0.3, 1.3, (count, 1, 1)).astype(normals.dtype)
+    scales = xp.where(about_zero, xp.sqrt(xp.mean(center**2 + scales**2 / 4)), scales)
+    return least_explained(density, modes, ~about_zero * center + factors * scales * normals)
 
 
 def shrink_of(density: Density, mode: Mode) -> Any:

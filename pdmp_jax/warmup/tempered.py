@@ -1,6 +1,6 @@
 """From the user's start to tuned ladders of temperatures.
 
-Each of three rounds fits the modes that are known, tunes the ladder on them, and sends out scouts
+Each of four rounds fits the modes that are known, tunes the ladder on them, and sends out scouts
 for more. The replicas of the ladders serve as the crews and as the scouts, so one program is
 compiled for all.
 """
@@ -37,7 +37,7 @@ from pdmp_jax.xla.eager import at_hand, either, mapped, namespace, only_if, pick
 
 _MOST_MODES, _ROWS = 8, 25
 # The windows of each round: to fit the modes, to tune the ladder, and to scout.
-_ROUNDS = np.array([[8, 0, 3], [8, 3, 3], [8, 9, 0]], np.int32)
+_ROUNDS = np.array([[8, 0, 3], [7, 3, 2], [7, 3, 2], [7, 8, 0]], np.int32)
 _DEAREST = 1e7  # the counted cost of a draw, beyond which it gets no more sweeps
 
 
@@ -48,6 +48,7 @@ class _Search(NamedTuple):
     status: Any
     barrier: Any  # Σ r / (1 − r) over the rejections r between the target and the mixture
     clock: Any  # the windows so far
+    strays: Any  # for each chain, the draw of this round that the modes account for least
 
 
 def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
@@ -128,7 +129,7 @@ class _Course:
         modes = mapped(lambda pair: Mode.at(pair[0], None, step, crew, pair[1]), (own, used))
         points = xp.broadcast_to(starts[:, None], (chains, count, size))
         rungs = self._first_rungs(modes, count, xp.ones_like(modes.step))
-        search = _Search(modes, rungs, points, status, 0 * modes.step[0], np.int32(0))
+        search = _Search(modes, rungs, points, status, 0 * modes.step[0], np.int32(0), starts)
         search = self.driver.repeat(len(_ROUNDS), self._round, search)
 
         original, kicks = self.target.density.original, count_kicks(self.target)
@@ -230,7 +231,8 @@ class _Course:
         numbers = np.arange(chains * count).reshape(chains, count)
         lots = (0.5 + 0.618034 * numbers[..., None]) % 1
         places = xp.argmax(xp.cumsum(xp.exp(rungs.log_weights)) > lots, axis=-1)
-        return search._replace(rungs=rungs, points=modes.crew[places, numbers % len(modes.crew[0])])
+        points = modes.crew[places, numbers % len(modes.crew[0])]
+        return search._replace(rungs=rungs, points=points, strays=points[:, 0])
 
     def _tuned(self, index: Any, search: _Search) -> _Search:
         xp, rungs = namespace(search), search.rungs
@@ -250,7 +252,10 @@ class _Course:
         fitted = np.arange(len(rejections)) >= rungs.cold
         barrier = xp.sum(fitted * rejections / (1.01 - rejections))
         rungs, sources = equalised(rungs, rejections)
-        following = search._replace(rungs=rungs, points=states.points[:, sources], barrier=barrier)
+        seen = xp.concatenate([search.strays[:, None], trace.points], axis=1)
+        strays = found.least_explained(self.target.density, search.modes, seen)
+        following = search._replace(rungs=rungs, points=states.points[:, sources])
+        following = following._replace(barrier=barrier, strays=strays)
         return either(xp.all(xp.isfinite(weights)), following, search)
 
     def _scouted(self, search: _Search, num_windows: Any) -> _Search:
@@ -259,9 +264,17 @@ class _Course:
         seeds = self.seeds_of_replicas(count) + (search.clock * 1024).astype(np.uint32)
         homes = search.points.reshape(-1, size)
         points = scouts(self.driver, seeds, self.target, homes, first.fit.scales)
+        points, cold = points.reshape(search.points.shape), search.rungs.cold
+        sifted = found.prospects(
+            self.target.density, search.modes, search.clock, chains * (count // 2)
+        )
+        sifted = sifted.reshape(chains, -1, size)[:, np.minimum(rungs // 2, count // 2 - 1)]
+        points = xp.where((rungs % 2 == 0)[:, None] & ~xp.isnan(sifted), sifted, points)
         # Replicas near the target may be in a mode that the hot end has brought, so they stay.
-        stays = (rungs <= search.rungs.cold) & (rungs >= search.rungs.cold - 1)
-        points = xp.where(stays[:, None], search.points, points.reshape(search.points.shape))
+        stays = (rungs <= cold) & (rungs >= cold - 2)
+        points = xp.where(stays[:, None], search.points, points)
+        strays = search.strays[:, None]
+        points = xp.where((rungs == cold)[:, None] & ~xp.isnan(strays), strays, points)
         plan = self._apart(search, 0 * rungs)
 
         def window(index: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pdmp_jax as pdmp
+from experiments.benchmark import separated
 from tests.helpers import KEY, assert_mean, exhaustive
 
 pytestmark = pytest.mark.long
@@ -279,3 +280,13 @@ def test_a_normaliser_among_many_narrow_peaks_is_right_or_warned_of():
         error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
         assert "the normaliser" in told.lower() or error < 4.5 * result.log_normalizer_error
         assert error < 20 or result.log_normalizer_error == np.inf
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("optimised")
+def test_a_narrow_mode_among_wider_ones_is_found():
+    target = separated.mixture()
+    for key in jax.random.split(KEY, 3):
+        result = pdmp.sample(key, target.logdensity, np.zeros(10), tempering=True)
+        assert_mean(target.in_mode(np.asarray(result.draws)), target.weight)
+        assert_normaliser(result, target.log_normalizer)
