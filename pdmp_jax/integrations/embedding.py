@@ -16,6 +16,8 @@ from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.extras import optional
+from pdmp_jax.results.result import flattened
+from pdmp_jax.results.rounding import from_poles
 from pdmp_jax.xla.loops import light_jit
 
 if TYPE_CHECKING:
@@ -160,7 +162,7 @@ class Embedded:
     kwargs: Any
 
     def __post_init__(self) -> None:
-        self.kwargs, self.embedded = self.kwargs or {}, set[str]()
+        self.kwargs, self.embedded, self._mapped = self.kwargs or {}, set[str](), set[str]()
         jax.eval_shape(lambda: self._start(jax.random.key(0), numpyro.infer.init_to_feasible, {}))
 
     def _split(self, z: dict[str, Array]) -> tuple[Callable[..., Any], dict[str, Array]]:
@@ -184,6 +186,14 @@ class Embedded:
             found |= {name: trace[name]["value"] for name in self.embedded}
         return found
 
+    def clipped(self, draws: dict[str, Any]) -> list[str]:
+        """A warning if NumPyro's maps round draws onto a bound, and so lose the mass beyond."""
+        edge = -np.log(64 * np.finfo(jnp.result_type(float)).eps)
+        if not any(np.any(np.mean(np.abs(draws[n]) > edge, (0, 1)) > 0.01) for n in self._mapped):
+            return []
+        values = light_jit(jax.vmap(jax.vmap(self.values)))(draws)
+        return from_poles(*flattened({name: values[name] for name in self._mapped}))
+
     def starts(self, keys: Array, strategy: Any, given: dict[str, Array]) -> dict[str, Array]:
         """A position for each key. `given` has a leading axis too, and may leave sites out."""
         return light_jit(jax.vmap(lambda key, own: self._start(key, strategy, own)))(keys, given)
@@ -204,6 +214,9 @@ class Embedded:
             if embedding is None:
                 transform = numpyro.distributions.biject_to(site["fn"].support)
                 found[name] = given.get(name, transform.inv(site["value"]))
+                self._mapped |= (
+                    set() if support is numpyro.distributions.constraints.real else {name}
+                )
                 continue
             self.embedded.add(name)
             value = given.get(name, site["value"])

@@ -17,6 +17,7 @@ from pdmp_jax.extras import optional
 from pdmp_jax.inference.build import kernel_for
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.integrations.embedding import Embedded
+from pdmp_jax.results.result import flattened
 from pdmp_jax.results.statistics import rough_time
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler
@@ -237,7 +238,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
             **self._settings,
         )
         if not is_traced(result):
-            for message in result._warnings(strict=False):
+            for message in result._warnings(strict=False) + model.clipped(at_hand(result.draws)):
                 warnings.warn(f"In warm-up: {message}", SamplingWarning, stacklevel=1)
 
         ends = at_hand((result.draws, result.info))
@@ -323,8 +324,7 @@ def _lengthening(draws: dict[str, Any]) -> Any:
 
     NumPyro compiles its loop in every run, so a few more flights a draw add little to the time.
     """
-    xp = namespace(draws)
-    flat = xp.concatenate([xp.reshape(x, (*x.shape[:2], -1)) for x in draws.values()], axis=-1)
+    xp, flat = namespace(draws), flattened(draws)[1]
     return xp.clip(xp.floor(rough_time(xp.moveaxis(flat, -1, 0)) / 1.2), 1, 3)
 
 

@@ -281,3 +281,9 @@ def test_a_scalar_observation_may_have_a_latent_support(seen):
     value = jax.jit(integration.Embedded(model, (), {}).logdensity)({"n": 3.5})
     exact = stats.poisson(5).logpmf(3) + stats.binom(3, 0.2).logpmf(2)
     np.testing.assert_allclose(value, exact, rtol=1e-5)
+
+
+@pytest.mark.long
+def test_mass_that_numpyro_rounds_onto_a_bound_is_told():
+    with pytest.warns(pdmp.SamplingWarning, match="pile up within rounding of a bound"):
+        draws(lambda: numpyro.sample("v", dist.Beta(3.0, 0.1)), num_samples=10)
