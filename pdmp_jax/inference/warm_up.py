@@ -1,5 +1,6 @@
 """Warm-up on its own, for those who write their own loop."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from pdmp_jax.inference.request import prepare, requested
 from pdmp_jax.results.diagnostics import failure_message
 from pdmp_jax.running.runner import Runner
 from pdmp_jax.samplers.base import Sampler
-from pdmp_jax.status import SamplingError
+from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.target import outward
 from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.transitions.kernel import MarkovKernel
@@ -81,6 +82,13 @@ def warm_up(
     status, points = ready.states.status, ready.states.point
     if runner.eager and np.any(status):
         raise SamplingError(failure_message(piecewise, status, points))
+    if runner.eager and np.isfinite(seen := ready.tuning.get("witnesses", np.nan)).all():
+        home, away = (piecewise.layout.describe(point[:-1]) for point in np.asarray(seen))
+        message = (
+            f"Warm-up found mass both at {home} and at {away}. Unless your chains pass between "
+            "them, their shares say nothing of the weights. Use `sample` with `tempering=True`."
+        )
+        warnings.warn(message, SamplingWarning, stacklevel=2)
 
     tuning = {name: getattr(ready, name) for name in ("sampler", "step_time", "cell_time")}
     # Its data cannot change, so any edition will do that another warm-up is unlikely to have.

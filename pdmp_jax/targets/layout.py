@@ -83,3 +83,13 @@ class Layout:
             for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
             for index in np.ndindex(shape)
         ]
+
+    def describe(self, flat: Any) -> str:
+        """A flat position in the user's names, cut short if it is long."""
+        return describe(self.names(), flat)
+
+
+def describe(names: list[str], flat: Any) -> str:
+    """Up to ten values, with their names."""
+    pairs = zip(names[:10], np.asarray(flat), strict=False)
+    return ", ".join([f"{name}={value:.6g}" for name, value in pairs] + ["..."] * (len(names) > 10))

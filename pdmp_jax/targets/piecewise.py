@@ -251,9 +251,7 @@ class Piecewise:
 
     def describe_point(self, point: Any) -> str:
         """A point in the user's names, cut short if it is long."""
-        pairs = zip(self.layout.names(), np.asarray(self.chart.outward(point)), strict=True)
-        shown = [f"{name}={value:.6g}" for name, value in pairs]
-        return ", ".join(shown if len(shown) <= 10 else [*shown[:10], "..."])
+        return self.layout.describe(self.chart.outward(point))
 
     def describe_surface(self, index: int) -> str:
         """Where a surface, numbered as the margins are, comes from."""

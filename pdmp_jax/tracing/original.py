@@ -28,6 +28,8 @@ class Original:
         cost: About how many nanoseconds one evaluation takes, counted from the graph.
         serial: A number that no other function has in this process.
         calls_back: Whether it runs Python of the user's, or changes anything.
+        bears_far_points: Whether it has no such call and no open loop, such as a solver's, which
+            might fail or never end far from the bulk.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -42,6 +44,9 @@ class Original:
         self.prepared = Prelude(prelude)
         self.serial = next(_SERIALS)
         self.calls_back = any("callback" in node.name or node.effects for node in graph.walk())
+        self.bears_far_points = not self.calls_back and all(
+            node.name != "while" for node in graph.walk()
+        )
         self.cost = cost_of(self._value)
         # Under `jit`, so that each is traced once however many programs hold it.
         self.logdensity, self._reverse = jax.jit(self._logdensity), jax.jit(self._pulled_back)

@@ -42,7 +42,7 @@ def thrown(course: Course, progress: Progress) -> Any:
     """Where copies of the chains start an excursion. For the first, climbers have looked ahead."""
     seeds = at_hand(course.keys.spread) + progress.excursions.astype(np.uint32)
     around = course.target.density, progress.points, progress.fit.scales
-    points = at_hand(scatter.thrown(seeds, *around, scatter.TRIES))
+    points = at_hand(scatter.thrown(seeds, *around, scatter.TRIES, np.False_))
 
     def led() -> Any:
         summits = scatter.summits(course.driver, seeds, *around)

@@ -107,9 +107,8 @@ class Course:
         self.refits = not (size > LARGEST_DENSE and getattr(target.chart, "is_round", False))
         self.has_jumps = any(map(is_jump, target.sites))
         self.last_locating = max(self.num_windows * 3 // 5, min(self.num_windows, 4))
-        # Code that tracing cannot read, such as a solver, may not bear a point far from the bulk.
         concave = is_own_stand_in(target) and not self.has_jumps and target.fixed_planes
-        self.scatters &= size <= 50 and not concave and target.program.refusal is None
+        self.scatters &= size <= 50 and not concave and target.density.original.bears_far_points
         self.scatters &= self.num_windows >= 20 and len(self.keys.steps) > 1
         # In a few dimensions, rejection deals with the walls that lines cannot fold at.
         folded = 0 if self.bounds is None else self.bounds.num_walls

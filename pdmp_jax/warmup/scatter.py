@@ -12,7 +12,7 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.transitions.steps import Driver
 from pdmp_jax.warmup.support import inside, values_of
 from pdmp_jax.xla.eager import at_hand, mapped, namespace, pick
-from pdmp_jax.xla.loops import as_key, keys_at, light_jit
+from pdmp_jax.xla.loops import as_key, choose, keys_at, light_jit
 
 TRIES = 60
 _CLIMBS, _LONGEST_CLIMB = 100, 0.35
@@ -22,12 +22,12 @@ _CLIMBING_BUDGET = 3e7  # counted, in about nanoseconds
 
 def scouts(driver: Driver, seeds: Any, target: Piecewise, homes: Any, scales: Any) -> Any:
     """Points of the support, up to a thousand scales from `homes`, or scattered about zero."""
-    points = at_hand(thrown(seeds, target.density, homes, scales, TRIES))
+    points = at_hand(thrown(seeds, target.density, homes, scales, TRIES, np.False_))
     if target.walls.all() or target.program.refusal is not None:
         return points
     # A separate piece of the support is seldom hit by chance, but its surfaces lead to it.
-    xp, led = namespace(points), np.arange(len(points)) % 4 == 3
-    raw = at_hand(thrown(seeds[led], target.density, homes[led], scales, 0))
+    xp, led = namespace(points), np.arange(len(points)) % 2 == 1
+    raw = at_hand(thrown(seeds[led], target.density, homes[led], scales, 0, np.False_))
     found = at_hand(inside(driver, seeds[led], target, raw))[np.cumsum(led) - 1]
     usable = led & xp.isfinite(values_of(target.density, found))
     return xp.where(usable[:, None], found, points)
@@ -68,9 +68,10 @@ def summits(driver: Driver, seeds: Any, density: Density, homes: Any, scales: An
         best = _higher((proposals, promise(proposals, reached)), best)
         return _higher((proposals, reached), (points, values)), best
 
-    starts = mapped(
-        lambda crew: at_hand(thrown(seeds + (crew << 8), density, homes, scales, TRIES)), crews + 1
-    )
+    def started(crew: Any) -> Any:
+        return at_hand(thrown(seeds + (crew << 8), density, homes, scales, TRIES, crew % 2 == 0))
+
+    starts = mapped(started, crews + 1)
     values = values_of(density, starts)
     first = (starts, values), (starts, promise(starts, values))
     (ends, values), best = driver.repeat(_CLIMBS, climb, first)
@@ -98,8 +99,14 @@ def _moves(shape: tuple[int, ...]) -> np.ndarray:
 
 
 @light_jit
-def thrown(seeds: Array, density: Density, homes: Array, scales: Array, tries: Any) -> Array:
-    """Each tries to land in the support, or else stays at home. With no tries, any point does."""
+def thrown(
+    seeds: Array, density: Density, homes: Array, scales: Array, tries: Any, choosy: Any
+) -> Array:
+    """Each tries to land in the support, or else stays at home. With no tries, any point does.
+
+    A `choosy` one makes all its tries, and keeps the landing whose nearest coordinate is furthest
+    from home. The first landing would seldom be in another piece of the support.
+    """
 
     def one(key: Array, home: Array) -> Array:
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -108,10 +115,11 @@ def thrown(seeds: Array, density: Density, homes: Array, scales: Array, tries: A
             offset = jax.random.normal(second, home.shape, home.dtype)
             near_zero = 10 ** (4 * reach - 2) * offset
             point = jnp.where(kind < 0.3, near_zero, home + 10 ** (3 * reach) * scales * offset)
-            return point, (tries == 0) | jnp.isfinite(density(point)), carry[2] + 1
+            distance = jnp.min(jnp.abs(point - home) / scales)
+            better = ((tries == 0) | jnp.isfinite(density(point))) & (distance > carry[1])
+            return *choose(better, (point, distance), carry[:2]), carry[2] + 1
 
-        start: tuple[Array, ...] = home, jnp.array(False), jnp.int32(0)
-        point, found, _ = lax.while_loop(lambda c: ~c[1] & (c[2] <= tries), attempt, start)
-        return jnp.where(found, point, home)
+        start: tuple[Array, ...] = home, -jnp.ones((), home.dtype), jnp.int32(0)
+        return lax.while_loop(lambda c: (choosy | (c[1] < 0)) & (c[2] <= tries), attempt, start)[0]
 
     return lax.map(lambda pair: one(*pair), (as_key(seeds), homes))

@@ -264,12 +264,10 @@ class _Course:
         seeds = self.seeds_of_replicas(count) + (search.clock * 1024).astype(np.uint32)
         homes = search.points.reshape(-1, size)
         points = scouts(self.driver, seeds, self.target, homes, first.fit.scales)
-        points, cold = points.reshape(search.points.shape), search.rungs.cold
-        sifted = found.prospects(
-            self.target.density, search.modes, search.clock, chains * (count // 2)
-        )
-        sifted = sifted.reshape(chains, -1, size)[:, np.minimum(rungs // 2, count // 2 - 1)]
-        points = xp.where((rungs % 2 == 0)[:, None] & ~xp.isnan(sifted), sifted, points)
+        numbers, cold = np.arange(len(homes)), search.rungs.cold
+        sifted = found.prospects(self.target.density, search.modes, search.clock, len(homes[::2]))
+        usable = (numbers % 2 == 0)[:, None] & ~xp.isnan(sifted[numbers // 2])
+        points = xp.where(usable, sifted[numbers // 2], points).reshape(search.points.shape)
         # Replicas near the target may be in a mode that the hot end has brought, so they stay.
         stays = (rungs <= cold) & (rungs >= cold - 2)
         points = xp.where(stays[:, None], search.points, points)
