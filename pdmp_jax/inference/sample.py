@@ -14,6 +14,7 @@ from pdmp_jax.inference.request import prepare, requested
 from pdmp_jax.results.diagnostics import failure_message
 from pdmp_jax.results.result import Result
 from pdmp_jax.results.saved import saved
+from pdmp_jax.results.scan import scanned
 from pdmp_jax.results.tempering import log_normalizer, travel
 from pdmp_jax.running.runner import Runner
 from pdmp_jax.samplers.base import Sampler
@@ -24,7 +25,7 @@ from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.transitions.ladder import Ladder
 from pdmp_jax.transitions.steps import Schedule, Trace
 from pdmp_jax.transitions.tempering import Readings
-from pdmp_jax.warmup.ready import Ready
+from pdmp_jax.warmup.ready import Ready, Request
 from pdmp_jax.xla.loops import is_traced
 
 
@@ -114,15 +115,17 @@ def sample(
         limit = np.int32(ready.max_events)
         schedule = Schedule(np.int32(0), num_draws, ready.step_time, limit, np.False_)
         states, trace = runner.run(ready.plan, schedule, keys.steps, ready.states)
-    result = _result(request.target, ready, states, trace)
+    result = _result(request, ready, states, trace)
     if runner.eager:
         _report(result, request.target, states, runner.interrupted, diagnose)
     return result
 
 
-def _result(target: Piecewise, ready: Ready, states: Any, trace: Trace) -> Result:
+def _result(request: Request, ready: Ready, states: Any, trace: Trace) -> Result:
+    target = request.target
     draws = target.layout.unflatten(outward(target, trace.points))
     state = saved(target, ready.tuning, states)
+    state["unvisited"] = scanned(target, trace.points, wanted=request.num_warmup > 0)
     settings = ready.sampler, ready.step_time, ready.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
     if isinstance(ready.plan, Ladder):

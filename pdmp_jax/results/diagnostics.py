@@ -7,8 +7,10 @@ import numpy as np
 
 from pdmp_jax.results.flights import from_rejections, from_sticking, from_witnesses
 from pdmp_jax.results.rounding import from_poles, from_precision
+from pdmp_jax.results.scan import from_scan
 from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, statistic
 from pdmp_jax.status import Status
+from pdmp_jax.targets.layout import describe
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.transitions.state import Info
 from pdmp_jax.warmup.start import escapes
@@ -84,7 +86,7 @@ def run_warnings(
 
     A few draws from warm-up are not held to the `strict` limits on R-hat and ESS.
     """
-    total, place, adjusted = totals(info), partial(_place, names), "undefined_at" in state
+    total, place, adjusted = totals(info), partial(describe, names), "undefined_at" in state
     # Tempering takes its own way round a jump that is seldom crossed.
     messages = [] if "replicas" in state else _from_events(total)
     if adjusted:
@@ -102,14 +104,10 @@ def run_warnings(
         messages += from_witnesses(
             np.asarray(state.get("witnesses", np.nan)), flat, logdensity, place
         )
+    messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size)
     highest, lowest = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
     coarse = from_precision(names, flat, logdensity, state) or from_poles(names, flat)
     return coarse + messages + _from_mixing(labels, series, highest, lowest, "replicas" in state)
-
-
-def _place(names: list[str], point: np.ndarray) -> str:
-    shown = [f"{name}={value:.6g}" for name, value in zip(names[:10], point, strict=False)]
-    return ", ".join(shown + ["..."] * (len(names) > 10))
 
 
 def _from_stillness(names: list[str], flat: np.ndarray, has_equalities: bool) -> list[str]:
@@ -127,12 +125,13 @@ def _from_stillness(names: list[str], flat: np.ndarray, has_equalities: bool) ->
 
 def _from_events(total: Info) -> list[str]:
     messages = []
-    # A smaller share is a bias far below any Monte Carlo error, and is left to the summary.
+    # A smaller share is left to the summary.
     if total.num_bound_violations > 1e-3 * total.num_bounces:
         messages.append(
             f"A bounce rate was above its estimated bound {total.num_bound_violations} times in "
             f"{total.num_bounces} bounces. The bound was tightened each time, but the draws "
-            "carry a bias of about that share. Shorten `cell_time`, or give a `lipschitz` bound."
+            "are biased, perhaps by many times that share. Shorten `cell_time`, or give a "
+            "`lipschitz` bound."
         )
     hits, crossings = total.num_jump_hits, total.num_jump_crossings
     if hits >= 20 and crossings < min(0.02 * int(hits), 100):

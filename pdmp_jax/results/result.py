@@ -18,7 +18,19 @@ from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import Status
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.transitions.state import Info
+from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
+
+
+def flattened(draws: Any) -> tuple[list[str], Any]:
+    """The names of the coordinates, and the draws as one array (chain, draw, coordinate)."""
+    layout, xp = Layout.of(draws, batch_axes=2), namespace(draws)
+    leaves = zip(jax.tree.leaves(draws), layout.shapes, strict=True)
+    columns = [
+        xp.asarray(leaf).reshape(*leaf.shape[:2], np.prod(shape, dtype=int))
+        for leaf, shape in leaves
+    ]
+    return layout.names(), xp.concatenate(columns, axis=-1)
 
 
 class Summary(Mapping[str, np.ndarray]):
@@ -118,13 +130,7 @@ class Result:
                 "This result holds a batch of runs. Pick one with "
                 "jax.tree.map(lambda leaf: leaf[0], result)."
             )
-        layout = Layout.of(self.draws, batch_axes=2)
-        leaves = zip(jax.tree.leaves(self.draws), layout.shapes, strict=True)
-        columns = [
-            np.asarray(leaf).reshape(*self.logdensity.shape, np.prod(shape, dtype=int))
-            for leaf, shape in leaves
-        ]
-        return layout.names(), np.concatenate(columns, axis=-1)
+        return flattened(self.draws)
 
     def warnings(self) -> list[str]:
         """What may be wrong with the run, in plain words. Of use for a run made inside `jit`."""

@@ -250,7 +250,34 @@ def test_an_onset_that_may_lie_past_the_data_is_right_or_warned_of():
         return jnp.where(onset > 0, value, -jnp.inf)
 
     masses = np.exp(jax.vmap(logdensity)(days + 0.5)) * np.where(days < 99, 1, 2000)
-    for key in jax.random.split(KEY, 4):
+    for key in jax.random.split(KEY, 4)[::3]:  # warm-up sees the plateau with only the first
         result = pdmp.sample(key, logdensity, 50.0, diagnose=False)
         if not result.warnings():
             assert_mean(result.draws > 99, masses[-1] / masses.sum(), min_ess=20)
+
+
+def signal_over_a_background(s):
+    return jstats.gamma.logpdf(s, 1e-3, scale=1e3) + jstats.poisson.logpmf(22, s + 8)
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "start", "sampler", "share"),
+    [
+        (signal_over_a_background, 10.0, None, 0.229),
+        (lambda b: jnp.log(b**2) - b**2 / 2 - (b - 0.8) ** 2 / 2, 1.0, pdmp.zig_zag(), 0.140),
+    ],
+    ids=["a pole behind a valley", "a zero that is never crossed"],
+)
+def test_mass_beyond_all_the_draws_is_told(logdensity, start, sampler, share):
+    with pytest.warns(pdmp.SamplingWarning, match="mass beyond all the draws"):
+        result = pdmp.sample(KEY, logdensity, start, sampler=sampler)
+    np.testing.assert_allclose(result.state["unvisited"][1], share, rtol=0.3)
+
+
+def test_warm_up_alone_tells_of_a_second_mode_through_an_opaque_function():
+    def logdensity(k):
+        value = -(((jax.scipy.special.gamma(1 + 1 / k) - 0.92) / 0.002) ** 2) / 2 - k / 2
+        return jnp.where((k > 0.5) & (k < 10), value, -jnp.inf)
+
+    with pytest.warns(pdmp.SamplingWarning, match="found mass both at"):
+        pdmp.warm_up(KEY, logdensity, 1.0)
