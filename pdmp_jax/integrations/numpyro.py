@@ -17,8 +17,7 @@ from pdmp_jax.extras import optional
 from pdmp_jax.inference.build import kernel_for
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.integrations.embedding import Embedded
-from pdmp_jax.results.result import flattened
-from pdmp_jax.results.statistics import rough_time
+from pdmp_jax.integrations.lengthening import lengthening
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingWarning
@@ -30,7 +29,7 @@ from pdmp_jax.transitions.kernel import MarkovKernel, initial_state
 from pdmp_jax.transitions.ladder import Rungs, make_ladder
 from pdmp_jax.transitions.state import Info, State
 from pdmp_jax.transitions.tempering import Replicas
-from pdmp_jax.xla.eager import at_hand, at_once, namespace
+from pdmp_jax.xla.eager import at_hand, at_once
 from pdmp_jax.xla.loops import choose, fast_key, is_traced, light_jit, step_key, when
 
 if TYPE_CHECKING:
@@ -246,9 +245,12 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         tuning = at_hand(result.tuning)
         if tempered := result.log_normalizer is not None:
             tuning["rungs"] = Rungs.of_state(at_hand(result.state))
-        elif self._settings["step_time"] is None and judged >= 100:
-            tuning["step_time"] = tuning["step_time"] * _lengthening(at_hand(result.draws))
         kernel = _kernel(model, Layout.of(z, 1), tuning, tabled=True)
+        if not tempered and self._settings["step_time"] is None and judged >= 100:
+            total = run.mcmc and max(count * run.mcmc.num_samples, 1)
+            factor = lengthening(result, kernel.target.density.original, total)
+            tuning["step_time"] = tuning["step_time"] * factor
+            kernel = replace(kernel, step_time=tuning["step_time"])
         edition = np.uint32(edition_of(kernel.target))
         # Its arrays cannot change, so it can trust what it has found even if they are traced.
         trusts = not kernel.target.density.original.calls_back
@@ -317,15 +319,6 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         else:
             following = jax.vmap(one_chain)(own)
         return following._replace(tuning=state.tuning, prepared=state.prepared)
-
-
-def _lengthening(draws: dict[str, Any]) -> Any:
-    """A factor on the step, if the frozen draws show a slowness that short windows have missed.
-
-    NumPyro compiles its loop in every run, so a few more flights a draw add little to the time.
-    """
-    xp, flat = namespace(draws), flattened(draws)[1]
-    return xp.clip(xp.floor(rough_time(xp.moveaxis(flat, -1, 0)) / 1.2), 1, 3)
 
 
 def _layout(state: PDMPState) -> Layout:

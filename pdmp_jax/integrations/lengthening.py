@@ -1,0 +1,31 @@
+"""A longer step for NumPyro, which takes seconds to compile its loop anew in every run."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.results.result import Result, flattened
+from pdmp_jax.results.statistics import rough_time
+from pdmp_jax.tracing.original import Original
+from pdmp_jax.xla.eager import at_hand, namespace
+
+_SPARE = 2e9  # counted, in about nanoseconds: what a run's draws may cost and hardly be noticed
+_LONGEST = 4
+
+
+def lengthening(frozen: Result, original: Original, count: int | None) -> Any:
+    """A factor on the step, for a run of `count` draws in all, given warm-up's `frozen` draws.
+
+    It is above one if they show a slowness that short windows have missed, or the run is cheap.
+    """
+    draws, info = at_hand((frozen.draws, frozen.info))
+    xp, flat = namespace(draws), flattened(draws)[1]
+    factor = rough_time(xp.moveaxis(flat, -1, 0)) / 1.2
+    if count is not None:
+        event = 300 + 10 * flat.shape[-1] + original.cost
+        cost = (
+            xp.mean(info.num_events) * event + xp.mean(info.num_gradients) * original.gradient_cost
+        )
+        with np.errstate(divide="ignore"):
+            factor = xp.maximum(factor, _SPARE / count / cost)
+    return xp.clip(xp.floor(factor), 1, _LONGEST).astype(flat.dtype)
