@@ -125,7 +125,7 @@ def _peak_megabytes() -> float:
 def _scaled(case: tuple[int, int, int]) -> tuple[float, float]:
     size, count, chains = case
     problem = targets.polytope(size, count)
-    draws = max(1_000_000 // (count * chains), 2) // (1 + count // 10_000) + 1
+    draws = max(1_000_000 // (count * chains), 30)  # enough to outweigh the building of tables
     timer = sampling(problem.logdensity, 0 * problem.start, chains, draws, step_time=2.0)
     return fastest({"": timer}, 2)[""], _peak_megabytes()
 
