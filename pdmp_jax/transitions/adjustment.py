@@ -28,6 +28,7 @@ from pdmp_jax.xla.loops import choose, dot, indices, keys_at, when
 
 _MANY = 30  # dimensions, from which the speed is overrelaxed
 _SEVERAL = 10  # flights a draw
+_UNSTABLE = -3  # a log α that stable kicks, tuned to a high acceptance, all but never give
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +40,7 @@ class Flights:
         kinds: The kinds of flight that a traced setting can pick, of which `chosen` is used.
         aim: The acceptance toward which warm-up steers the length of flights.
         longest: The most by which it may lengthen them.
+        wariness: For how many rejections it counts a flight whose kicks have gone unstable.
         valid: Whether the traced settings make sense.
     """
 
@@ -51,6 +53,7 @@ class Flights:
     flight_time: Any
     aim: Any
     longest: Any
+    wariness: Any
     valid: Any
 
 
@@ -132,6 +135,8 @@ def _flights(
     # Lengths vary, so that no flight keeps time with an orbit.
     spread = jnp.where(plan.num_kicks > 0, 0.8, 0.4).astype(dtype)
 
+    wariness = jnp.minimum(plan.wariness * chain.gain / count, 0.3)  # a window must recover
+
     def flight(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         index, counter, chain, total, made = carry
         key = keys_at(rng_key, counter, 4)[3]
@@ -155,7 +160,8 @@ def _flights(
         duration = mean_time * length * shrink * real
         launch = Launch(chain.point, gradient, duration, kicks, normals, uniforms[:2], counter + 1)
         landing = kind.fly(rng_key, plan.density, launch, max_events)
-        chain, info = _judged(plan, chain, landing, level, real)
+        chain, info, unstable = _judged(plan, chain, landing, level, real)
+        chain = chain._replace(stretch=chain.stretch / (1 + unstable * wariness))
         total = jax.tree.map(jnp.add, total, info)
         return index + 1, landing.counter, chain, total, made + (real & ~landing.idle)
 
@@ -181,7 +187,8 @@ def log_acceptance(logdensity: Array, chain: Chain, landing: Landing) -> Array:
 
 def _judged(
     plan: Flights, chain: Chain, landing: Landing, level: Array, real: Array
-) -> tuple[Chain, Info]:
+) -> tuple[Chain, Info, Array]:
+    """The chain after its proposal, the counts, and whether the flight looks unstable."""
     point = jnp.where(real, landing.point, chain.point)
     value = plan.density(point)
     log_ratio, counts = log_acceptance(value, chain, landing), real & ~landing.idle
@@ -206,8 +213,9 @@ def _judged(
     chain = chain._replace(
         status=status, undefined_at=jnp.where(undefined, point, chain.undefined_at)
     )
-    return chain, landing.info._replace(
+    info = landing.info._replace(
         acceptance=jnp.where(fit, jnp.exp(jnp.minimum(log_ratio, 0)), 0),
         num_undefined=undefined.astype(jnp.int32),
         num_abandoned=(counts & landing.broken).astype(jnp.int32),
     )
+    return chain, info, fit & (value > -jnp.inf) & (log_ratio < _UNSTABLE)

@@ -79,12 +79,12 @@ def make_flights(
     *,
     kicked: bool,
     among: Any = tuple(Stops),
-    steering: tuple[Any, Any] = (1, 1),
+    steering: tuple[Any, Any, Any] = (1, 1, 0),
 ) -> Flights:
     """The plan for a sampler that has all its settings.
 
     `kicked` says whether to compile the gradient, and `among` lists what traced `stops` can be.
-    `steering` is warm-up's `aim` and `longest`.
+    `steering` is warm-up's `aim`, `longest` and `wariness`.
     """
     sampler, dtype = at_hand(sampler), target.dtype
     xp = namespace(sampler)
@@ -128,5 +128,5 @@ def make_flights(
     if is_traced(target.chart):  # a concrete one was checked when it was made
         valid &= target.chart.valid()
     kinds = tuple(map(kind, options))
-    settings = chosen, num_kicks * kicked, flight_time, real(steering[0]), real(steering[1])
+    settings = chosen, num_kicks * kicked, flight_time, *map(real, steering)
     return Flights(kicked, target.density, outline.bounds, kinds, *settings, valid)

@@ -28,6 +28,8 @@ from pdmp_jax.xla.loops import is_traced
 # The acceptance aimed at: with no kicks, with kicks past jumps, with kicks, and with kicks in few
 # dimensions, where a rejection mostly means a place that is too curved for the step.
 _AIMS, _FEW = (0.3, 0.4, 0.72, 0.87), 30
+# Chains stick in such a place, which is rare. The mean acceptance hardly shows it.
+_WARINESS = 30
 _SHORTEST_WINDOW = 8
 # The least that a draw should cost, since keeping one is not free; and the most, unless the density
 # is so dear that this many evaluations cost more.
@@ -194,7 +196,10 @@ class Course:
         # Shorter steps between kicks do nothing for the rejections that passed jumps cause.
         passes = self.has_jumps & (sampler.stops != Stops.JUMPS)
         aims = namespace(sampler).asarray([*_AIMS[:2], _AIMS[2 + (self.target.dimension < _FEW)]])
-        steering = aims[(sampler.num_kicks > 0) * (2 - passes)], longest
+        kind = (sampler.num_kicks > 0) * (2 - passes)
+        # While the bulk is being found, with a high gain, any step is unstable somewhere.
+        wary = (kind == 2) * (gain < 1) * (self.target.dimension < _FEW)
+        steering = aims[kind], longest, _WARINESS * wary
         plan = make_flights(
             self.target, self.outline, sampler, kicked=self.kicked, among=among, steering=steering
         )

@@ -124,6 +124,12 @@ def contested(
     # Only flights that stop can tell the user of a jump that is seldom crossed.
     hits, crossings = window.mean(info.num_jump_hits), window.mean(info.num_jump_crossings)
     handicap *= xp.where((hits * window.size >= 20) & (crossings < 0.02 * hits), 100, 1)
+    if course.kicked and not course.has_jumps:
+        # Without kicks, flights that are short or often rejected have places where they are slow,
+        # which a window seldom meets.
+        blind = (sampler.num_kicks == 0) & (sampler.stops == Stops.NONE)
+        ease = xp.minimum(pace.flight_time, 1) * xp.clip(2 * window.mean(info.acceptance), 0.3, 1)
+        handicap *= xp.where(blind, ease**2, 1)
     standings = contest.scored(progress.standings, entrant, pace, window, cost, handicap)
     kicked = sampler.num_kicks > 0
     new = only_if(

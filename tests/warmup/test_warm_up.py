@@ -112,3 +112,20 @@ def test_among_many_jumps_the_targets_own_gaussian_is_found_in_full():
         pdmp.sample(KEY, logdensity, start, sampler=sampler, **options).info.acceptance.mean()
         > 0.99
     )
+
+
+def test_the_step_between_kicks_is_short_enough_for_the_narrow_end_of_a_ridge(optimised):
+    y, noise = np.linspace(-2, 2, 6), 0.15
+
+    def logdensity(p):
+        misfit = (y - jnp.exp(p[0]) * p[1:]) / noise
+        return -(p @ p + misfit @ misfit) / 2
+
+    grid = np.linspace(-4, 5, 2001)
+    variance = np.exp(2 * grid) + noise**2
+    weights = np.exp(-(grid**2 + y @ y / variance + len(y) * np.log(variance)) / 2)
+    mean = np.average(grid, weights=weights)
+    sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+    for key in jax.random.split(KEY, 3):
+        result = pdmp.sample(key, logdensity, np.zeros(7), diagnose=False)
+        assert_moments(result.draws[..., 0], mean, sd, min_ess=400)
