@@ -223,7 +223,8 @@ def test_strong_correlation_from_far_away(sampler):
         return jnp.where(along > 0, 2.0 * (across > 0) - (along**2 + across**2) / 2, -INF)
 
     x = draws(logdensity, jnp.array([1e4, -3e3]), sampler=sampler)
-    assert_mean(x**2, 1)
+    cross = np.sqrt(3.98 * 0.02) / np.pi * np.tanh(1)  # from E[along] E[across]
+    assert_mean(x**2, [1 + cross, 1 - cross])
     assert_mean(x.sum(-1), np.sqrt(3.98 * 2 / np.pi))
     assert_mean(x[..., 0] > x[..., 1], 0.880797)
 
