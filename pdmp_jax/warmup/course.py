@@ -30,6 +30,7 @@ from pdmp_jax.xla.loops import is_traced
 _AIMS, _FEW = (0.3, 0.4, 0.72, 0.87), 30
 # Chains stick in such a place, which is rare. The mean acceptance hardly shows it.
 _WARINESS = 30
+_FINEST = 0.08  # the shortest step that this asks for: in a funnel, none would be short enough
 _SHORTEST_WINDOW = 8
 # The least that a draw should cost, since keeping one is not free; and the most, unless the density
 # is so dear that this many evaluations cost more.
@@ -199,6 +200,7 @@ class Course:
         kind = (sampler.num_kicks > 0) * (2 - passes)
         # While the bulk is being found, with a high gain, any step is unstable somewhere.
         wary = (kind == 2) * (gain < 1) * (self.target.dimension < _FEW)
+        wary *= sampler.flight_time > _FINEST * sampler.num_kicks
         steering = aims[kind], longest, _WARINESS * wary
         plan = make_flights(
             self.target, self.outline, sampler, kicked=self.kicked, among=among, steering=steering

@@ -128,7 +128,9 @@ def contested(
         # Without kicks, flights that are short or often rejected have places where they are slow,
         # which a window seldom meets.
         blind = (sampler.num_kicks == 0) & (sampler.stops == Stops.NONE)
-        ease = xp.minimum(pace.flight_time, 1) * xp.clip(2 * window.mean(info.acceptance), 0.3, 1)
+        ease = xp.minimum(pace.flight_time, 1) * xp.clip(
+            window.mean(info.acceptance) / 0.75, 0.3, 1
+        )
         handicap *= xp.where(blind, ease**2, 1)
     standings = contest.scored(progress.standings, entrant, pace, window, cost, handicap)
     kicked = sampler.num_kicks > 0
