@@ -1,4 +1,4 @@
-"""Look along each coordinate for mass that lies beyond all the draws.
+"""Look along each coordinate for mass that the draws miss: beyond them all, or in a spike at zero.
 
 Given the other coordinates of a draw, one coordinate's law is known by quadrature. If the draws are
 right, then on average it leaves as little outside their range as the marginal law does.
@@ -15,15 +15,17 @@ from pdmp_jax.xla.eager import namespace
 _AROUND = np.logspace(-4, 4, 49)  # distances from the draw, in ranges
 _ACROSS = np.linspace(-1.5, 2.5, 33)  # places, in ranges from the least draw
 _TO_ZERO = np.logspace(-1, -30, 30)  # factors on the draw: only a pole at zero can be so deep
+_MIRRORED = 8  # of those, how many are also taken on the other side of zero
+_SPIKES = np.logspace(-2, -6, 5) / 2  # half-widths, in ranges
 _LINES, _LARGEST = 3, 50
 _BUDGET = 3e7  # counted, in about nanoseconds
 _LEAST_SHARE, _LEAST_DRAWS = 0.005, 20
 
 
 def scanned(target: Piecewise, points: Any, wanted: bool) -> Any:
-    """The coordinate with most mass beyond the draws, that share, and where it lies; or NaN."""
+    """The coordinate with most mass that the draws miss, that share, and where it lies; or NaN."""
     (chains, draws, size), original = points.shape, target.density.original
-    count = _LINES * size * (2 * len(_AROUND) + len(_ACROSS) + len(_TO_ZERO))
+    count = _LINES * size * (2 * len(_AROUND) + len(_ACROSS) + len(_TO_ZERO) + _MIRRORED)
     affordable = size <= _LARGEST and count * original.cost < _BUDGET
     if not (wanted and draws and affordable and original.bears_far_points):
         return np.full(3, np.nan, points.dtype)
@@ -40,9 +42,23 @@ def scanned(target: Piecewise, points: Any, wanted: bool) -> Any:
         masses = _masses(grid, xp.where(values < np.inf, values, -np.inf))
         beyond = masses * ((grid[..., 1:] <= least) | (grid[..., :-1] >= most))
         shares = xp.median(xp.nan_to_num(xp.sum(beyond, axis=-1)), axis=0)
-    axis = xp.argmax(shares)
+        spikes = _spikes(points, grid, masses, most - least)
+    axis = xp.argmax(xp.maximum(shares, spikes))
     line, cell = xp.divmod(xp.argmax(beyond[:, axis]), beyond.shape[-1])
-    return xp.asarray([axis, shares[axis], grid[line, axis, cell]], points.dtype)
+    place = xp.where(spikes[axis] > shares[axis], 0, grid[line, axis, cell])
+    return xp.asarray([axis, xp.maximum(shares, spikes)[axis], place], points.dtype)
+
+
+def _spikes(points: Any, grid: Any, masses: Any, span: Any) -> Any:
+    """For each coordinate, the share very near zero, if every line finds ten times the draws'."""
+    xp = namespace(points, masses)
+    outer = xp.maximum(xp.abs(grid[..., 1:]), xp.abs(grid[..., :-1]))
+    found = 0 * span[:, 0]
+    for width in _SPIKES.astype(points.dtype):
+        share = xp.min(xp.sum(masses * (outer < width * span), axis=-1), axis=0)
+        seen = xp.mean(xp.abs(points) < width * span[:, 0], axis=(0, 1))
+        found = xp.where(share > xp.maximum(10 * seen, found), share, found)
+    return found
 
 
 def _grid(own: Any, least: Any, most: Any) -> Any:
@@ -50,7 +66,8 @@ def _grid(own: Any, least: Any, most: Any) -> Any:
     xp, span = namespace(own, least, most), most - least
     around = np.concatenate([-_AROUND, _AROUND]).astype(own.dtype)
     across = 0 * own + least + span * _ACROSS.astype(own.dtype)
-    parts = own + span * around, across, own * _TO_ZERO.astype(own.dtype)
+    factors = np.concatenate([_TO_ZERO, -_TO_ZERO[:_MIRRORED]]).astype(own.dtype)
+    parts = own + span * around, across, own * factors
     return xp.sort(xp.concatenate(parts, axis=-1), axis=-1)
 
 
@@ -75,7 +92,8 @@ def from_scan(names: list[str], found: np.ndarray, count: int) -> list[str]:
     if not share > max(_LEAST_SHARE, _LEAST_DRAWS / count):
         return []
     return [
-        f"There is mass beyond all the draws: about {share:.1%} along {names[int(axis)]}, as at "
-        f"{place:.3g}. If that is a pole, sample the logarithm of the distance to it. Otherwise "
-        "use `tempering=True`, and leave out any `sampler` that you chose."
+        f"There is mass that the draws miss: about {share:.1%} along {names[int(axis)]}, as at "
+        f"{place:.3g}. If that is a pole, sample the logarithm of the distance to it. For a spike "
+        "at zero, use `spike_and_slab`. Otherwise use `tempering=True`, and leave out any "
+        "`sampler` that you chose."
     ]

@@ -268,10 +268,20 @@ def signal_over_a_background(s):
     ],
     ids=["a pole behind a valley", "a zero that is never crossed"],
 )
-def test_mass_beyond_all_the_draws_is_told(logdensity, start, sampler, share):
-    with pytest.warns(pdmp.SamplingWarning, match="mass beyond all the draws"):
+def test_mass_that_the_draws_miss_is_told(logdensity, start, sampler, share):
+    with pytest.warns(pdmp.SamplingWarning, match="mass that the draws miss"):
         result = pdmp.sample(KEY, logdensity, start, sampler=sampler)
     np.testing.assert_allclose(result.state["unvisited"][1], share, rtol=0.3)
+
+
+def test_a_narrow_spike_among_the_draws_is_told():
+    def logdensity(b):
+        prior = jnp.logaddexp(jstats.norm.logpdf(b, 0, 1e-5), jstats.norm.logpdf(b, 0, 3))
+        return prior - (3 - b) ** 2 / 2
+
+    result = pdmp.sample(KEY, logdensity, 3.0, diagnose=False)
+    assert any("draws miss" in message and "as at 0." in message for message in result.warnings())
+    assert 0.3 < result.state["unvisited"][1] / 0.052 < 1.5
 
 
 def test_warm_up_alone_tells_of_a_second_mode_through_an_opaque_function():
