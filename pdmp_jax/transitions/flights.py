@@ -128,5 +128,6 @@ def make_flights(
     if is_traced(target.chart):  # a concrete one was checked when it was made
         valid &= target.chart.valid()
     kinds = tuple(map(kind, options))
-    settings = chosen, num_kicks * kicked, flight_time, *map(real, steering)
+    aim, longest, wariness = map(real, steering)
+    settings = chosen, num_kicks * kicked, flight_time, aim, longest, wariness
     return Flights(kicked, target.density, outline.bounds, kinds, *settings, valid)
