@@ -90,9 +90,10 @@ def contest(problem: Problem, least: float) -> dict[str, list[float]]:
     count, found = measure.hundreds(np.clip(count, 1000, 1000 + 1e6 / problem.start.size)), {}
     for way in (plain, jitted, through_numpyro):
         run = way(problem, count)
-        first = first if way is plain else timed(run, 0)[0]
+        compiling = timed(run, 0)[0]
         _, seconds, chunk = timed(run, 1)
-        found[way.__name__] = [ess.summary(chunk).ess / seconds, first]
+        rate = ess.summary(chunk).ess / seconds
+        found[way.__name__] = [rate, first if way is plain else compiling]
     return found
 
 
