@@ -8,7 +8,7 @@ import numpy as np
 from pdmp_jax.results.flights import from_rejections, from_sticking, from_witnesses
 from pdmp_jax.results.rounding import from_poles, from_precision
 from pdmp_jax.results.scan import from_scan
-from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, statistic
+from pdmp_jax.results.statistics import FEWEST_DRAWS, by_coordinate, plainly_mixed, statistic
 from pdmp_jax.status import Status
 from pdmp_jax.targets.layout import describe
 from pdmp_jax.targets.piecewise import Chart, Piecewise
@@ -145,10 +145,14 @@ def _from_events(total: Info) -> list[str]:
 
 def _suspects(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> tuple[Any, Any]:
     """The coordinates that move least or differ most among the chains, and the log density."""
+
+    def shares(part: np.ndarray) -> np.ndarray:
+        steps = np.mean(np.diff(part, axis=1) ** 2, axis=(0, 1), dtype=float)
+        between = part.mean(axis=1, dtype=float).var(axis=0)
+        return np.stack([steps, between]) / part.var(axis=(0, 1), dtype=float)
+
     with np.errstate(all="ignore"):
-        variance = flat.var(axis=(0, 1), dtype=float)
-        moves = np.mean(np.diff(flat, axis=1) ** 2, axis=(0, 1), dtype=float) / variance
-        apart = flat.mean(axis=1, dtype=float).var(axis=0) / variance
+        moves, apart = by_coordinate(shares, flat)
     chosen = np.union1d(np.argsort(moves)[:_SUSPECTS], np.argsort(-apart)[:_SUSPECTS])
     series = np.concatenate([np.moveaxis(flat[..., chosen], -1, 0), logdensity[None]])
     return [*(names[i] for i in chosen), "the log density"], series

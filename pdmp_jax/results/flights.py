@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_jax.results.statistics import by_coordinate
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.transitions.adjustment import count_flights
 from pdmp_jax.transitions.state import Info
@@ -131,6 +132,10 @@ def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
     ]
 
 
+def _median_deviation(flat: np.ndarray) -> np.ndarray:
+    return np.median(np.abs(flat - np.median(flat, axis=1, keepdims=True)), axis=(0, 1))
+
+
 def from_witnesses(
     witnesses: np.ndarray, flat: np.ndarray, logdensity: np.ndarray, place: Any
 ) -> list[str]:
@@ -142,7 +147,7 @@ def from_witnesses(
     if np.isnan(witnesses).any():
         return []
     (home, away), gaps = witnesses, np.diff(witnesses, axis=0)[0].astype(float)
-    spread = np.median(np.abs(flat - np.median(flat, axis=1, keepdims=True)), axis=(0, 1))
+    spread = by_coordinate(_median_deviation, flat)
     axis = np.argmax(np.arctan2(np.abs(gaps[:-1]), spread))
     shares = [(flat[..., axis] - home[axis]) / gaps[axis]]
     if abs(gaps[-1]) > 6 + flat.shape[-1] ** 0.5:

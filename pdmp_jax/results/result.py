@@ -30,7 +30,7 @@ def flattened(draws: Any) -> tuple[list[str], Any]:
         xp.asarray(leaf).reshape(*leaf.shape[:2], np.prod(shape, dtype=int))
         for leaf, shape in leaves
     ]
-    return layout.names(), xp.concatenate(columns, axis=-1)
+    return layout.names(), columns[0] if len(columns) == 1 else xp.concatenate(columns, axis=-1)
 
 
 class Summary(Mapping[str, np.ndarray]):

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_jax.results.statistics import by_coordinate
+
 _FLOAT64 = "use float64: jax.config.update('jax_enable_x64', True)."
 # If this share of the draws is within so many steps of rounding of an end, about as much is beyond.
 _CROWDED, _STEPS = 0.015, 64
@@ -17,9 +19,10 @@ def from_precision(
     if logdensity.dtype != np.float32:
         return []
     # A polytope's draws are offsets from its origin, and are no more precise than that is.
-    origin, largest = np.abs(np.asarray(state.get("origin", 0))), np.abs(flat).max(axis=(0, 1))
+    origin = np.abs(np.asarray(state.get("origin", 0)))
+    largest = np.maximum(flat.max(axis=(0, 1)), -flat.min(axis=(0, 1)))
     spacing = np.spacing(np.maximum(largest, origin).astype(np.float32))
-    deviation = flat.std(axis=(0, 1), dtype=float)
+    deviation = by_coordinate(lambda part: part.std(axis=(0, 1), dtype=float), flat)
     if (coarse := (spacing > 0.01 * deviation) & (deviation > 0)).any():
         worst = int(np.argmax(coarse))
         far = spacing[worst] > 2 * np.spacing(largest[worst])
@@ -40,14 +43,13 @@ def from_precision(
 
 def from_poles(names: list[str], flat: np.ndarray) -> list[str]:
     """A warning if draws pile up against a bound, so closely that some would round onto it."""
-    draws = flat.reshape(-1, flat.shape[-1])
-    ends = draws.min(axis=0), draws.max(axis=0)
+    ends = flat.min(axis=(0, 1)), flat.max(axis=(0, 1))
     for end in ends:
         reach = _STEPS * np.maximum(np.spacing(np.abs(end)), np.finfo(flat.dtype).tiny)
-        near = np.abs(draws - end) <= reach
-        shares = near.mean(axis=0) * (ends[1] - ends[0] > 1e3 * reach)
+        near = (flat >= end - reach) & (flat <= end + reach)
+        shares = near.mean(axis=(0, 1)) * (ends[1] - ends[0] > 1e3 * reach)
         for column in np.flatnonzero(shares > _CROWDED):
-            if len(np.unique(draws[near[:, column], column])) > 5:  # so not an atom
+            if len(np.unique(flat[..., column][near[..., column]])) > 5:  # so not an atom
                 return [
                     f"Draws pile up within rounding of a bound: {shares[column]:.0%} of those of "
                     f"{names[column]} are at {end[column]:.4g}. The mass that is closer still "

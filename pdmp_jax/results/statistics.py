@@ -1,5 +1,6 @@
 """R-hat and effective sample sizes, for arrays (series, chain, draw)."""
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
@@ -8,6 +9,16 @@ import numpy as np
 from pdmp_jax.xla.eager import namespace
 
 FEWEST_DRAWS = 8
+_NUMBERS_AT_ONCE = 1 << 21
+
+
+def by_coordinate(function: Callable[[np.ndarray], Any], flat: np.ndarray) -> np.ndarray:
+    """A function of draws (chain, draw, coordinate) whose last axis is the coordinates.
+
+    It is given a few at a time, so that its temporary arrays do not copy a large run whole.
+    """
+    parts = np.array_split(flat, min(1 + flat.size // _NUMBERS_AT_ONCE, flat.shape[-1]), axis=-1)
+    return np.concatenate([function(part) for part in parts], axis=-1)
 
 
 def statistic(name: str, series: np.ndarray, **options: Any) -> np.ndarray:
