@@ -10,13 +10,15 @@ from pdmp_jax.tracing.original import Original
 from pdmp_jax.xla.eager import at_hand, namespace
 
 _SPARE = 2e9  # counted, in about nanoseconds: what a run's draws may cost and hardly be noticed
+_AMPLE = 16_000  # draws: with so many, a longer step adds more to the time than to the ESS
 _LONGEST = 4
 
 
 def lengthening(frozen: Result, original: Original, count: int | None) -> Any:
     """A factor on the step, for a run of `count` draws in all, given warm-up's `frozen` draws.
 
-    It is above one if they show a slowness that short windows have missed, or the run is cheap.
+    It is above one if they show a slowness that short windows have missed, or if the run is short
+    and cheap.
     """
     draws, info = at_hand((frozen.draws, frozen.info))
     xp, flat = namespace(draws), flattened(draws)[1]
@@ -27,5 +29,5 @@ def lengthening(frozen: Result, original: Original, count: int | None) -> Any:
             xp.mean(info.num_events) * event + xp.mean(info.num_gradients) * original.gradient_cost
         )
         with np.errstate(divide="ignore"):
-            factor = xp.maximum(factor, _SPARE / count / cost)
+            factor = xp.maximum(factor, xp.minimum(_SPARE / cost, _AMPLE) / count)
     return xp.clip(xp.floor(factor), 1, _LONGEST).astype(flat.dtype)
