@@ -13,6 +13,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import signal
 
+import pdmp_jax as pdmp
 from experiments import (
     changepoint,
     classification,
@@ -23,7 +24,7 @@ from experiments import (
 )
 from experiments.benchmark import ess, measure, results, roster
 from experiments.benchmark.draws import Chunk, Record
-from tests.helpers import assert_mean, exhaustive
+from tests.helpers import KEY, assert_mean, assert_moments, exhaustive
 
 pytestmark = pytest.mark.long
 
@@ -137,6 +138,12 @@ def test_a_large_target_starts_at_the_same_point_for_every_peer(name):
     assert np.isfinite(jax.jit(problem.logdensity)(problem.start))
     if problem.unconstrained is not None:
         np.testing.assert_allclose(problem.constrain(problem.unconstrained)[0], problem.start, 1e-5)
+
+
+def test_the_field_agrees_with_its_quadrature():
+    field = roster.problem("field", size=30)
+    means, variances = np.split(field.exact, 2)
+    assert_moments(pdmp.sample(KEY, field.logdensity, field.start).draws, means, variances**0.5)
 
 
 def python(*arguments) -> str:

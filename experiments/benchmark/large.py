@@ -110,6 +110,26 @@ def lasso() -> Problem:
     return Problem(logdensity, 0.01 * rng.standard_normal(301))
 
 
+def _field_moments(counts: np.ndarray) -> np.ndarray:
+    """Each site's mean, then its variance. The field is a Markov chain, so quadrature is exact."""
+    nodes, weights = np.polynomial.legendre.leggauss(120)
+    nodes = 6 * (nodes + 1)
+    own = weights * np.exp(counts[:, None] * np.log(nodes + 0.1) - nodes)
+    link = np.exp(-(np.subtract.outer(nodes, nodes) ** 2) / (2 * 0.3**2))
+
+    def messages(factors):
+        passed = np.ones_like(factors)
+        for site in range(1, len(factors)):
+            message = link @ (passed[site - 1] * factors[site - 1])
+            passed[site] = message / message.max()
+        return passed
+
+    marginals = own * messages(own) * messages(own[::-1])[::-1]
+    marginals /= marginals.sum(axis=1, keepdims=True)
+    means = marginals @ nodes
+    return np.concatenate([means, marginals @ nodes**2 - means**2])
+
+
 def field(size: int = 1000) -> Problem:
     """A positive random walk seen through Poisson counts. Half of it lies close to the wall."""
     truth = np.maximum(3 * np.sin(np.arange(size) / 40), 0)
@@ -123,6 +143,7 @@ def field(size: int = 1000) -> Problem:
     return Problem(
         logdensity,
         np.ones(size),
+        _field_moments(counts),
         constrain=lambda u: (jax.nn.softplus(u), jax.nn.log_sigmoid(u).sum()),
         unconstrained=np.full(size, _ONE),
     )
