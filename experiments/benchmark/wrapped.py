@@ -1,8 +1,8 @@
 """A plain call beside one under `jit` with traced data, and one through NumPyro.
 
-Each figure is the worst ESS per second of a second call, so it includes warm-up. NumPyro compiles
-its loop anew in every run, with any kernel, and that time is taken off. All three make the same
-number of draws, on one core and in float64.
+Each figure is the worst ESS per second of a later call, warm-up included, as the median of three
+seeds. NumPyro compiles its loop anew in every run, with any kernel, and that time is taken off. All
+three ways make the same number of draws, on one core and in float64.
 """
 
 import json
@@ -91,8 +91,8 @@ def contest(problem: Problem, least: float) -> dict[str, list[float]]:
     for way in (plain, jitted, through_numpyro):
         run = way(problem, count)
         compiling = timed(run, 0)[0]
-        _, seconds, chunk = timed(run, 1)
-        rate = ess.summary(chunk).ess / seconds
+        later = (timed(run, seed) for seed in (1, 2, 3))
+        rate = np.median([ess.summary(chunk).ess / seconds for _, seconds, chunk in later])
         found[way.__name__] = [rate, first if way is plain else compiling]
     return found
 
