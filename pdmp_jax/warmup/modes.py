@@ -102,7 +102,9 @@ def merged(modes: Mode) -> Mode:
     xp, size, places = namespace(modes), modes.crew.shape[-1], np.arange(len(modes.used))
     covers = mapped(lambda mode: xp.mean(mode.log_gaussian(modes.crew), axis=1), modes)
     levels = xp.where(modes.used & xp.isfinite(modes.level), modes.level, -np.inf)
-    used = modes.used & (levels >= xp.max(levels) - 15 - size / 2)
+    # Ripples may take only half of the places, or a heavy mode that is found later would have none.
+    margin = xp.where(xp.argsort(xp.argsort(-levels)) < len(places) // 2, 15, 7) + size / 2
+    used = modes.used & (levels >= xp.max(levels) - margin)
     ranks = xp.argsort(xp.lexsort((-levels, -modes.age)))
     alike = xp.diag(covers) - covers < 1.5 + 0.1 * size
     used &= ~xp.any(alike & used[:, None] & (ranks[:, None] < ranks), axis=0)
@@ -146,11 +148,17 @@ def recruited(
     return driver.repeat(len(modes.used), recruit, (modes, xp.where(known, -np.inf, masses)))[0]
 
 
-def least_explained(density: Density, modes: Mode, points: Any) -> Any:
-    """In each row of points, that whose density is furthest above what the modes give; or NaN."""
+def least_explained(density: Density, modes: Mode, points: Any, deepest: Any = np.inf) -> Any:
+    """In each row of points, that whose density is furthest above what the modes give; or NaN.
+
+    What they give is taken to be at most `deepest` below their peak. Beyond that depth the highest
+    point wins, where otherwise the furthest would.
+    """
     xp = namespace(density, modes, points)
     logs = mapped(lambda mode: mode.log_gaussian(points) + mode.level, modes)
     explained = xp.max(xp.where(modes.used[:, None, None], logs, -np.inf), axis=0)
+    peaks = mapped(lambda mode: mode.log_gaussian(mode.fit.center[None])[0] + mode.level, modes)
+    explained = xp.maximum(explained, xp.max(xp.where(modes.used, peaks, -np.inf)) - deepest)
     # A fit's own error grows with the depth below its peak.
     depth = points.shape[-1] + xp.max(explained) - explained
     excess = (values_of(density, points) - explained) / depth
@@ -162,18 +170,23 @@ def least_explained(density: Density, modes: Mode, points: Any) -> Any:
 def prospects(density: Density, modes: Mode, turn: Any, count: int) -> Any:
     """Starts for scouts, each the least explained of many points on the scale of the known modes.
 
-    From afar, every way leads down to the widest mode, so a narrower one must be hit nearly.
+    From afar, every way leads down to the widest mode, so a narrower one must be hit nearly. Half
+    of the starts are chosen by height, from further out, for peaks that are many widths apart.
     """
     xp, size, rng = namespace(modes, turn), modes.crew.shape[-1], np.random.default_rng(0)
-    tries = int(np.clip(_SIFTING_BUDGET / (count * (size**2 + density.original.cost)), 2, 200))
+    affordable = _SIFTING_BUDGET / (count * (size**2 + density.original.cost))
+    tries = int(np.clip(affordable, 2, max(200, 2000 // size)))
     normals = rng.standard_normal((count * tries * size,)).astype(modes.crew.dtype)
     normals = xp.roll(normals, turn).reshape(count, tries, size)
     center, basis = wide_law(modes, 4)
     scales = basis if basis.ndim == 1 else xp.linalg.norm(basis, axis=1)
-    about_zero = (np.arange(count) % 2 == 0)[:, None, None]
-    factors = rng.uniform(0.3, 1.3, (count, 1, 1)).astype(normals.dtype)
+    rows = np.arange(count)[:, None, None]
+    about_zero, by_height = rows % 2 == 0, rows % 4 >= 2
+    factors = rng.uniform(0.3, 1.3, rows.shape) * (1 + by_height * 3 / size)
     scales = xp.where(about_zero, xp.sqrt(xp.mean(center**2 + scales**2 / 4)), scales)
-    return least_explained(density, modes, ~about_zero * center + factors * scales * normals)
+    points = ~about_zero * center + factors.astype(normals.dtype) * scales * normals
+    deepest = np.where(by_height[..., 0], 50 + 5 * size, np.inf).astype(normals.dtype)
+    return least_explained(density, modes, points, deepest)
 
 
 def shrink_of(density: Density, mode: Mode) -> Any:

@@ -263,20 +263,31 @@ def test_without_tempering_other_kinds_of_mode_show(logdensity, start, count):
         assert "Warm-up found mass both at" in " ".join(result.warnings())
 
 
-@pytest.mark.long
-def test_a_normaliser_among_many_narrow_peaks_is_right_or_warned_of():
-    rng, grid = np.random.default_rng(0), np.linspace(0, 5, 200_001)
+def aliased_runs(top):
+    """A frequency seen at whole times has a peak in each unit, about 10⁻⁴ wide, among ripples."""
+    rng, grid = np.random.default_rng(0), np.linspace(0, top, 40_000 * top + 1)
     t = np.sort(rng.choice(300, 25, replace=False)) + rng.normal(0, 0.002, 25)
     y = np.sin(2 * np.pi * 2.31 * t) + 0.5 * rng.normal(size=25)
 
     def aliased(w):
         return jnp.where(
-            (w > 0) & (w < 5), -2 * jnp.sum((y - jnp.sin(2 * np.pi * w * t)) ** 2), -jnp.inf
+            (w > 0) & (w < top), -2 * jnp.sum((y - jnp.sin(2 * np.pi * w * t)) ** 2), -jnp.inf
         )
 
     exact = jax.nn.logsumexp(jax.vmap(aliased)(grid)) + np.log(grid[1])
     for key in jax.random.split(KEY, 3):
-        result = pdmp.sample(key, aliased, 1.0, tempering=True, diagnose=False)
+        yield pdmp.sample(key, aliased, 1.0, tempering=True, diagnose=False), exact
+
+
+@pytest.mark.long
+def test_narrow_peaks_far_apart_are_all_found():
+    for result, exact in aliased_runs(5):
+        assert_normaliser(result, exact)
+
+
+@pytest.mark.long
+def test_a_normaliser_among_more_peaks_than_are_fitted_is_right_or_warned_of():
+    for result, exact in aliased_runs(20):
         error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
         assert "the normaliser" in told.lower() or error < 4.5 * result.log_normalizer_error
         assert error < 20 or result.log_normalizer_error == np.inf
