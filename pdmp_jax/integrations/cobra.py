@@ -125,11 +125,11 @@ def _system(model: Any) -> System:
     ]:
         raise ValueError(f"Only continuous variables and linear constraints can be used: {faulty}.")
     places = {variable.name: place for place, variable in enumerate(variables)}
-    matrix = scipy.sparse.lil_array((len(constraints), len(variables)))
+    entries = scipy.sparse.lil_array((len(constraints), len(variables)))
     for row, constraint in enumerate(constraints):
         for variable, value in constraint.get_linear_coefficients(constraint.variables).items():
-            matrix[row, places[variable.name]] = float(value)
-    matrix, ends = matrix.tocsc(), np.array([_ends(variable) for variable in variables], float)
+            entries[row, places[variable.name]] = float(value)
+    matrix, ends = entries.tocsc(), np.array([_ends(variable) for variable in variables], float)
 
     reactions = list(model.reactions)
     forward = np.array([places[reaction.forward_variable.name] for reaction in reactions])
