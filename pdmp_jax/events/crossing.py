@@ -94,8 +94,12 @@ def _state_beyond(site: Site, held: Array, local: _Local, past: Array, blur: Arr
 
 
 def jump_meter(local: LocalTarget) -> Callable[[Particle, Region, Array], Array]:
-    """A function that gives r = log π(ahead) − log π(behind), and zero if that is only rounding."""
-    target = local.target
+    """A function that gives r = log π(ahead) − log π(behind), and zero if that is only rounding.
+
+    r must depend on the point hit alone, and never on where the flight began: the reverse flight
+    has to meet −r there.
+    """
+    target, program = local.target, local.target.program
     eps = jnp.finfo(target.dtype).eps
 
     def difference(ahead: Array, behind: Array) -> Array:
@@ -104,10 +108,8 @@ def jump_meter(local: LocalTarget) -> Callable[[Particle, Region, Array], Array]
         return jnp.where(jnp.abs(ratio) <= 64 * eps, 0, ratio)
 
     # Where regions differ by constants, the jump is the same everywhere: measure it at the origin.
-    same_everywhere = target.program.shared_gradient and not target.program.own_gradient
-    level = (
-        target.program.logdensity_at([*target.consts, local.origin]) if same_everywhere else None
-    )
+    at_origin = [*target.consts, local.origin]
+    level = program.logdensity_at(at_origin) if program.constant_jumps else None
 
     def measure(particle: Particle, beyond: Region, normal: Array) -> Array:
         if level is not None:
@@ -123,7 +125,8 @@ def jump_meter(local: LocalTarget) -> Callable[[Particle, Region, Array], Array]
             return difference(ahead, behind), tries + 1
 
         unknown = jnp.where(target.forbidden(beyond), -jnp.inf, jnp.nan).astype(target.dtype)
-        start = unknown, jnp.zeros((), target.dtype)
+        # A passed surface may coincide with this one, and rounding must not choose its side.
+        start = unknown, jnp.full((), program.passes, target.dtype)
         return lax.while_loop(lambda c: jnp.isnan(c[0]) & (c[1] < 4), attempt, start)[0]
 
     return measure

@@ -122,6 +122,8 @@ class Program:
         sites: One for each array of a region.
         degree: One more than the degree of the gradient, so 2 for a Gaussian region.
         shared_gradient: Whether the regions' log densities differ by constants alone.
+        passes: Whether it is a stand-in that reads some branches from the position.
+        constant_jumps: Whether the jump between two regions is the same wherever it is measured.
         own_gradient: Whether the user supplied the gradient.
         opaque: Whether a callback computes part of the density or its gradient.
         matrix_surfaces: Whether evaluating the surfaces takes a product with a matrix.
@@ -166,6 +168,10 @@ class Program:
         self.degree = min(self._degree[last] + self.own_gradient, GENERAL)
         self.degree = GENERAL if refusal else self.degree
         self.shared_gradient = not refusal and region[last] < (1 if self.own_gradient else RESHAPED)
+        # The gradient is proved shared on the support alone. A passed surface can still decide
+        # whether a kept one is a wall, and makes `steady` values vary within a region.
+        self.passes = any(node.name == "passed" for node in self._whole.walk())
+        self.constant_jumps = self.shared_gradient and not self.own_gradient and not self.passes
         self.opaque = any("callback" in node.name for node in inside.walk())
         self.matrix_surfaces = self._has_matrix_work(self._surfaces)
         self.matrix_gradient = self._has_matrix_work(inside.pruned([last]))
