@@ -53,6 +53,7 @@ def build(
         step_time: The process time from one state to the next.
         cell_time: The longest time that one bound, or one search for a surface, may cover.
         max_events: The most iterations of the event loop in one step, rejected proposals included.
+            For the adjusted process, the most events in one flight, beyond which it is rejected.
 
     Example:
         ```python

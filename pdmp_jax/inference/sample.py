@@ -76,6 +76,7 @@ def sample(
         chain_method: `"sequential"` (the default on a CPU) or `"vectorized"`, on each device.
         devices: The devices to spread the chains over: by default all, outside `jit`.
         max_events: The most iterations of the event loop in one step, rejected proposals included.
+            For the adjusted process, the most events in one flight, beyond which it is rejected.
         tempering: `True`, or a number of temperatures, runs parallel tempering. It crosses separate
             modes and gives `result.log_normalizer`. A tempered run stays so when it is resumed.
         prior: A log density of the position, to be tempering's hot end. `target` is still the whole

@@ -5,6 +5,7 @@ far, and flies from event to event until the step ends, a refreshment is due or 
 length. Refreshment thus stays out of the inner loop, whose iterations are the costly many.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -79,7 +80,12 @@ def advance(
     with jax.default_matmul_precision("highest"):
         loop = Loop(rng_key, plan, state.point, state.region, single_event)
         path = loop.start(state.velocity, cell=state.cell, caution=state.caution)
-        path, elapsed = loop.run(path._replace(status=status), duration, max_events, segment_length)
+        path, elapsed = loop.run(
+            path._replace(status=status),
+            duration,
+            lambda path: path.iterations >= max_events,
+            segment_length,
+        )
         (z, velocity, region), tally, counts = path.particle, path.tally, path.counts
         point, status = loop.local.point(z), path.status
         logdensity = loop.local.logdensity(z, velocity, region)
@@ -157,15 +163,18 @@ class Loop:
         return path._replace(budgets=budgets, bounces=bounces, tally=tally)
 
     def run(
-        self, path: _Path, duration: Array, max_events: Any, segment_length: int
+        self, path: _Path, duration: Array, exhausted: Callable[[Any], Array], segment_length: int
     ) -> tuple[_Path, Array]:
-        """Fly for `duration`, or until the chain fails. Also returns the time that passed."""
+        """Fly for `duration`, or until the chain fails. Also returns the time that passed.
+
+        It fails if the path is `exhausted` at the end of a segment, with time still to go.
+        """
         no_time = jnp.zeros_like(duration)
 
         def segment(carry: tuple[_Path, Array]) -> tuple[_Path, Array]:
             path, elapsed = carry
             path, finished = self.segment(path, duration - elapsed, segment_length)
-            too_many = ~finished & (path.iterations >= max_events)
+            too_many = ~finished & exhausted(path)
             status = failing(path.status, (too_many, Status.TOO_MANY_EVENTS))
             elapsed = jnp.where(finished, duration, elapsed + path.time)
             return path._replace(status=status), elapsed

@@ -76,9 +76,17 @@ class Stopping(Plan):
             change = share * impulse(local.pull(gradient) + (0 if self.flat else z), step, launch)
             return velocity + change, dot(change, velocity + change / 2)
 
+        # A flight and its reverse have the same events, so the cap counts those. They need not take
+        # as many iterations, whose far higher limit only ends a loop that makes no progress.
+        most_iterations = 4 * (jnp.minimum(max_events, 1 << 28) + kicks) + 1000
+
+        def exhausted(path: Any) -> Array:
+            stalled = path.iterations - launch.counter > most_iterations
+            return (path.counts.events > max_events) | stalled
+
         def drift_and_kick(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             path, gradient, kinetic = carry
-            path = loop.run(path, step, launch.counter + max_events, _segment_length(step.dtype))[0]
+            path = loop.run(path, step, exhausted, _segment_length(step.dtype))[0]
 
             def kick() -> tuple[Any, ...]:
                 z, velocity, _ = path.particle
@@ -112,7 +120,7 @@ class Stopping(Plan):
         if self.own:
             fall = -dot(z - local.anchor, local.gradient((z + local.anchor) / 2, region))
         info = Info.none()._replace(**path.counts.as_info(), num_gradients=kicks)
-        log_weight, broken = fall - kinetic - path.climbed, path.status != 0
+        log_weight, broken = fall - kinetic - path.climbed, (path.status != 0) | exhausted(path)
         return Landing(
             local.point(z),
             gradient,
