@@ -76,13 +76,18 @@ def impulse(force: Array, step: Array, launch: Launch) -> Array:
     return jnp.clip(step * force, -limit, limit)
 
 
+def open_uniforms(rng_key: PRNGKey, count: int) -> Array:
+    """Uniform numbers in float32 that are never zero, which would accept any proposal at all."""
+    return jax.random.uniform(rng_key, (count,), jnp.float32) + 2.0**-24
+
+
 def random_inputs(rng_key: PRNGKey, size: int, dtype: Any) -> tuple[Array, Array]:
     """`size` normal numbers, and five uniform ones, from one call of the generator.
 
     They have float32's precision in any dtype: in float64 a normal number costs three times as
     much, and in many dimensions more than a gradient does.
     """
-    uniforms = jax.random.uniform(rng_key, (size + 5,), jnp.float32) + 2.0**-24
+    uniforms = open_uniforms(rng_key, size + 5)
     normals = 2**0.5 * lax.erf_inv(2 * uniforms[:size] - 1)
     # The barrier keeps XLA from drawing them anew for each use.
     return lax.optimization_barrier((normals.astype(dtype), uniforms[size:].astype(dtype)))

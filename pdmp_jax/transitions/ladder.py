@@ -68,6 +68,7 @@ class Ladder:
         modes: For each rung, the mode in whose basis it flies, or `ANY_MODE` or `IDLE`.
         swaps: Whether the rungs are joined. Warm-up also uses them as separate chains.
         length: The steps in a window of warm-up.
+        parallel: Whether each rung keeps a replica, which needs a target that stays as it is.
     """
 
     density: Density
@@ -81,6 +82,7 @@ class Ladder:
     num_sweeps: Any
     length: Any
     num_kicks: int = field(metadata={"static": True})
+    parallel: bool = field(default=True, metadata={"static": True})
 
     def kind(self, mode: Any, power: Any) -> Kind:
         """Straight flights in the basis of a mode, on the target to some power."""

@@ -14,7 +14,13 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.status import Status
-from pdmp_jax.transitions.flight import GENTLE_SHARE, Launch, is_gentle, random_inputs
+from pdmp_jax.transitions.flight import (
+    GENTLE_SHARE,
+    Launch,
+    is_gentle,
+    open_uniforms,
+    random_inputs,
+)
 from pdmp_jax.transitions.ladder import IDLE, Ladder
 from pdmp_jax.transitions.laws import drawn_from, log_sum
 from pdmp_jax.transitions.state import Info, failing
@@ -105,7 +111,7 @@ def tempered_step(
 
         def move(turn: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             def moved() -> tuple[Any, ...]:
-                return _moved(rng_key, plan, turn, real, max_events, *carry)
+                return moved_rung(rng_key, plan, turn, real, max_events, *carry)
 
             busy = entry(plan.modes, jnp.minimum(turn, count - 1)) != IDLE
             return when(busy, moved, carry)
@@ -143,7 +149,7 @@ def _values(plan: Ladder, point: Array) -> Array:
     return jnp.concatenate([jnp.stack([plan.density(point), hot, mixture, wide]), modes])
 
 
-def _tempered(powers: Array, change: Array) -> Array:
+def rung_change(powers: Array, change: Array) -> Array:
     """The change of a rung's log density, from that of a replica's values."""
     return jnp.sum(jnp.where(powers != 0, powers * change[..., :WIDE], 0), axis=-1)
 
@@ -178,7 +184,7 @@ class _Force(NamedTuple):
         return jnp.where(jnp.isfinite(total), total, 0)
 
 
-def _moved(
+def moved_rung(
     rng_key: PRNGKey,
     plan: Ladder,
     turn: Array,
@@ -224,7 +230,7 @@ def _moved(
     change, finite = after - before, jnp.isfinite(after[TARGET])
     proposed = -jnp.where(rung == 0, change[WIDE], change[MIXTURE])
     chosen = jnp.where(flies, entry(_chances(plan, rung, after) - chances, mode), 0)
-    log_ratio = _tempered(powers, change) + jnp.where(draws, proposed, log_weight + chosen)
+    log_ratio = rung_change(powers, change) + jnp.where(draws, proposed, log_weight + chosen)
     acceptance = jnp.where(finite & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     kept = choose(~real | (level < acceptance), (point, after), (start, before))
 
@@ -263,10 +269,10 @@ def _swapped(
 ) -> tuple[Replicas, Array, Array]:
     """The replicas after their swaps, each pair's chance of rejection, and the arrivals."""
     values, numbers = replicas.values, indices(len(replicas.points))
-    log_ratios = _tempered(plan.powers[:-1] - plan.powers[1:], values[1:] - values[:-1])
+    log_ratios = rung_change(plan.powers[:-1] - plan.powers[1:], values[1:] - values[:-1])
     chances = jnp.where(jnp.isnan(log_ratios), 0, jnp.exp(jnp.minimum(log_ratios, 0)))
     due = active & ((numbers[:-1] + replicas.clock) & 1 == 0)
-    swaps = due & (jax.random.uniform(rng_key, chances.shape, jnp.float32) < chances)
+    swaps = due & (open_uniforms(rng_key, chances.size) < chances)
     sources = numbers + jnp.pad(swaps, (0, 1)) - jnp.pad(swaps, (1, 0))
     points, values, origins = (
         part.at[sources].get(mode="promise_in_bounds")
