@@ -18,6 +18,7 @@ from pdmp_jax.targets.target import outward
 from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.transitions.kernel import MarkovKernel
 from pdmp_jax.transitions.state import State, failing, placed
+from pdmp_jax.xla.checksum import checksum
 
 
 @jax.tree_util.register_dataclass
@@ -91,8 +92,9 @@ def warm_up(
         warnings.warn(message, SamplingWarning, stacklevel=2)
 
     tuning = {name: getattr(ready, name) for name in ("sampler", "step_time", "cell_time")}
-    # Its data cannot change, so any edition will do that another warm-up is unlikely to have.
-    edition = (keys.steps[0, 0] | 1) * np.uint32(not piecewise.density.original.calls_back)
+    # Its data cannot change, so their checksum is worth finding once, even if they are traced.
+    original = piecewise.density.original
+    edition = np.uint32(0) if original.calls_back else checksum(piecewise, original.serial)
     limit = np.int32(ready.max_events)
     algorithm = TunedAlgorithm(piecewise, ready.plan, ready.step_time, limit, edition, tuning)
     positions = piecewise.layout.unflatten(outward(piecewise, points))

@@ -1,7 +1,6 @@
 """The two ways to write a target: as a plain log density, or with explicit surfaces."""
 
 import os
-import zlib
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -17,7 +16,7 @@ from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import trace
 from pdmp_jax.tracing.sites import site
-from pdmp_jax.xla.eager import at_once
+from pdmp_jax.xla.checksum import checksum
 from pdmp_jax.xla.loops import is_traced
 
 Function = Callable[..., Any]
@@ -157,15 +156,7 @@ def as_piecewise(target: Any, layout: Layout) -> Piecewise:
 
 def edition_of(target: Piecewise) -> int:
     """A checksum of the function and its data. It is zero if they are traced."""
-    original = target.density.original
-    if is_traced(target):
-        return 0
-    total = original.serial
-    for leaf in jax.tree.leaves(target):
-        if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
-            leaf = at_once(jax.random.key_data, leaf)
-        total = zlib.crc32(np.ascontiguousarray(leaf).data, total)
-    return total
+    return 0 if is_traced(target) else int(checksum(target, target.density.original.serial))
 
 
 def inward(target: Piecewise, flat: Any) -> Any:

@@ -1,5 +1,6 @@
 """The user's function as it was written. Nothing is rewritten, since this is the judge."""
 
+import zlib
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
@@ -26,14 +27,15 @@ class Original:
 
     Attributes:
         cost: About how many nanoseconds one evaluation takes, counted from the graph.
-        serial: A number that no other function has in this process.
+        serial: A number that tells it from the other functions of this process.
+        digest: A checksum of its operations and literals, which is the same in every process.
         calls_back: Whether it runs Python of the user's, or changes anything.
         bears_far_points: Whether it has no such call and no open loop, such as a solver's, which
             might fail or never end far from the bulk.
     """
 
     def __init__(self, graph: Graph) -> None:
-        closed_over = graph.inputs[:-1]
+        closed_over, self.digest = graph.inputs[:-1], _digest(graph)
         prelude, self._value, self._given = Graph(closed_over, [], closed_over), graph, graph
         if not any(node.effects for node in graph.walk()):  # else order matters, and all may
             prelude, graph = hoisted(by_columns(graph))
@@ -42,7 +44,8 @@ class Original:
         self._walls = _walls(self._value)
         self._exposed = _exposed(self._value, self._walls)
         self.prepared = Prelude(prelude)
-        self.serial = next(_SERIALS)
+        # A state may come from another process, whose count began at the same number.
+        self.serial = zlib.crc32(next(_SERIALS).to_bytes(8), self.digest)
         self.calls_back = any("callback" in node.name or node.effects for node in graph.walk())
         self.bears_far_points = not self.calls_back and all(
             node.name != "while" for node in graph.walk()
@@ -115,6 +118,16 @@ class Original:
                 return node.name, node.source, False
             var = causes[0]
         return None if node is None else (node.name, node.source, var.value is None)
+
+
+def _digest(graph: Graph) -> int:
+    total = 0
+    for node in graph.walk():
+        total = zlib.crc32(repr((node.name, [var.shape for var in node.outputs])).encode(), total)
+        for var in node.inputs:
+            if isinstance(var.value, np.ndarray):
+                total = zlib.crc32(var.value.tobytes(), total)
+    return total
 
 
 def _bind(node: Node, inputs: list[Any]) -> list[Any]:

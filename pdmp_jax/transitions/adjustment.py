@@ -42,6 +42,7 @@ class Flights:
         longest: The most by which it may lengthen them.
         wariness: For how many rejections it counts a flight whose kicks have gone unstable.
         valid: Whether the traced settings make sense.
+        signature: A number that is shared only by flights which keep the same gradient in a chain.
     """
 
     kicked: bool = field(metadata={"static": True})
@@ -55,6 +56,7 @@ class Flights:
     longest: Any
     wariness: Any
     valid: Any
+    signature: Any
 
 
 class Chain(NamedTuple):
@@ -89,7 +91,7 @@ class Chain(NamedTuple):
 
 
 def most_events(dimension: int) -> int:
-    """The most iterations of the event loop in one flight. No useful flight comes near it."""
+    """The most events in one flight. No useful flight comes near it."""
     return 50_000 + 1500 * dimension
 
 

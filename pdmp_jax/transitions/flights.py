@@ -16,6 +16,7 @@ from pdmp_jax.transitions.reference import Reference
 from pdmp_jax.transitions.stopping import stopping
 from pdmp_jax.transitions.warp import Warp, Warped
 from pdmp_jax.velocity import gaussian
+from pdmp_jax.xla.checksum import checksum
 from pdmp_jax.xla.eager import at_hand, at_once, namespace
 from pdmp_jax.xla.loops import is_traced
 
@@ -130,4 +131,7 @@ def make_flights(
     kinds = tuple(map(kind, options))
     aim, longest, wariness = map(real, steering)
     settings = chosen, num_kicks * kicked, flight_time, aim, longest, wariness
-    return Flights(kicked, target.density, outline.bounds, kinds, *settings, valid)
+    nonstop_flights = (chosen == options.index(Stops.NONE)) if Stops.NONE in options else False
+    warps = sampler.warped & nonstop_flights & (not sampler.named)
+    signature = checksum((warps, num_kicks * kicked > 0))
+    return Flights(kicked, target.density, outline.bounds, kinds, *settings, valid, signature)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import PRNGKey
 from jax import Array
 
@@ -16,17 +17,24 @@ from pdmp_jax.transitions.engine import advance
 from pdmp_jax.transitions.ladder import Ladder
 from pdmp_jax.transitions.plan import Plan
 from pdmp_jax.transitions.state import Info, State, fresh_state, launched, placed, verified
+from pdmp_jax.transitions.tempered_transitions import tempered_transitions
 from pdmp_jax.transitions.tempering import TARGET, tempered_step
 from pdmp_jax.velocity import VelocityLaw
 from pdmp_jax.xla.loops import entry, fast_key, in_turn, step_key, when, without_gradient
 
 
 class _Known(NamedTuple):
-    """What the adjusted process knows at a state's point, and the `edition` that it is true for."""
+    """What the adjusted process knows at a state's point.
+
+    Attributes:
+        edition: That of the density for which it is true.
+        signature: That of the flights which left the gradient and the speed.
+    """
 
     edition: Array
     gradient: Array
     square_speed: Array
+    signature: Any = np.uint32(0)
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +80,7 @@ def initial_state(
         state = fresh_state(target, point)
         return state if rng_key is None else launched(fast_key(rng_key), target, law, state)
     one, zeros, status = jnp.ones((), point.dtype), jnp.zeros_like(point), jnp.int32(0)
-    known = _Known(jnp.uint32(0), zeros, 0 * one)
+    known = _Known(jnp.uint32(0), zeros, 0 * one, jnp.uint32(0))
     state = State(None, target.density(point), status, point, zeros, (), one, one, jnp.array(True))
     return placed(target, state._replace(known=known))
 
@@ -109,22 +117,25 @@ def _adjusted(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[Sta
         raise ValueError("The state was made for a sampler that is not adjusted. Call `init`.")
     (state, replaced), known = _as_placed(target, state), state.known
     point = jnp.where(state.fresh, target.chart.lifted(step_key(key, 1), state.point), state.point)
+    # Other flights may have left a gradient in other coordinates, or let it go stale.
+    alike = known.signature == plan.signature
     current = (known.edition == kernel.edition) & (kernel.edition != 0) & ~replaced & ~state.fresh
     chain = Chain.at(point, state.status, factor=state.caution)._replace(
-        logdensity=jnp.where(current, state.logdensity, jnp.nan),
+        logdensity=jnp.where(current & alike, state.logdensity, jnp.nan),
         gradient=known.gradient,
-        square_speed=known.square_speed,
+        square_speed=jnp.where(alike, known.square_speed, 0),
     )
     step_time = jnp.asarray(kernel.step_time, point.dtype)
     stops = any(isinstance(kind, Plan) for kind in plan.kinds)
     run = partial(in_turn, adjusted_step) if stops else adjusted_step
     chain, info = run(key, plan, chain, step_time, kernel.max_events)
+    edition = jnp.asarray(kernel.edition, jnp.uint32)
     state = state._replace(
         point=chain.point,
         logdensity=chain.logdensity,
         status=chain.status,
         fresh=jnp.array(False),
-        known=_Known(jnp.asarray(kernel.edition, jnp.uint32), chain.gradient, chain.square_speed),
+        known=_Known(edition, chain.gradient, chain.square_speed, plan.signature),
     )
     return placed(target, state), info
 
@@ -134,8 +145,9 @@ def _tempered(kernel: MarkovKernel, rng_key: PRNGKey, state: State) -> tuple[Sta
     plan, replicas = kernel.plan, state.known
     assert isinstance(plan, Ladder)
     values = jnp.where(kernel.edition != 0, replicas.values, jnp.nan)
-    replicas = replicas._replace(values=values, status=state.status)
-    replicas, info, _ = tempered_step(fast_key(rng_key), plan, replicas, kernel.max_events)
+    replicas = replicas._replace(point=state.point, values=values, status=state.status)
+    step = tempered_step if plan.parallel else tempered_transitions
+    replicas, info, *_ = step(fast_key(rng_key), plan, replicas, kernel.max_events)
     state = state._replace(
         point=replicas.point,
         logdensity=entry(replicas.values, plan.cold)[TARGET],
