@@ -12,6 +12,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already use ev
 import jax
 import pytest
 
+import tests.helpers  # noqa: F401  (it shifts the keys, before any test makes one)
+
 gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and few cycles
 
 

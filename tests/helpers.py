@@ -1,5 +1,8 @@
 """Ways to hold a sampler against an exact answer."""
 
+import functools
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,18 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import pdmp_jax as pdmp
+
+# Other rounding is as good as another key, so no test may hold on a lucky one alone. This moves
+# every key that a test, an example or a page of the manual makes from a number.
+SHIFT = 1000 * int(os.environ.get("PDMP_KEY_SHIFT", 0))
+
+
+def _shifted(make):
+    return functools.wraps(make)(lambda seed, **options: make(seed + SHIFT, **options))
+
+
+if SHIFT:
+    jax.random.key, jax.random.PRNGKey = map(_shifted, (jax.random.key, jax.random.PRNGKey))
 
 KEY = jax.random.key(0)
 LEVEL = 1e-5  # for each test of a distribution, as 4.5 standard errors is for a mean
@@ -33,7 +48,7 @@ def assert_moments(values, mean, sd, min_ess=400):
     assert_mean((values - mean) ** 2, np.square(sd), min_ess)
 
 
-def evolve(target, starts, sampler, step_time=1.0, num_steps=3):
+def evolve(target, starts, sampler, step_time=1.0, num_steps=3, **options):
     """A few steps of many chains, through `sample` and so through the fast paths."""
     result = pdmp.sample(
         KEY,
@@ -47,6 +62,7 @@ def evolve(target, starts, sampler, step_time=1.0, num_steps=3):
         step_time=step_time,
         check=False,
         diagnose=False,
+        **options,
     )
     return jax.tree.map(lambda leaf: np.asarray(leaf[:, -1]), result.draws), result.info
 
@@ -63,7 +79,7 @@ def rotation(size, seed=0):
 
 def by_rejection(logdensity, size, count, bound, spread=1.0, seed=0):
     """Exact draws, if logdensity(x) + ‖x‖² / (2 spread²) is at most `bound`."""
-    rng, kept = np.random.default_rng(seed), []
+    rng, kept = np.random.default_rng(seed + SHIFT), []
     batch = jax.jit(jax.vmap(logdensity))
     while sum(map(len, kept)) < count:
         x = spread * rng.standard_normal((200_000, size))

@@ -12,7 +12,7 @@ from tests.helpers import assert_mean
 
 ROOT = Path(__file__).parents[2]
 STEP = """
-import jax.numpy as jnp, numpy as np, pdmp_jax as pdmp
+import jax.numpy as jnp, numpy as np, pdmp_jax as pdmp, tests.helpers
 
 def run(**options):
     step = lambda x: 2.0 * (x > 0) - x**2 / 2
