@@ -203,8 +203,9 @@ def _judged(
     chain = choose(~real | fit & (jnp.log(level) < log_ratio), moved, chain)
 
     # Far out, where a flight would be rejected anyway, NaN is only the overflow of a true zero.
-    near = (landing.square_distance < 100 * (point.size + 2)) & (landing.log_weight > -1000)
-    undefined = counts & ~defined & ~landing.broken & near
+    # But a flight that stops at jumps has no weight left once it has met +∞.
+    weighty = ~landing.broken & (landing.log_weight > -1000) | (value == jnp.inf)
+    undefined = counts & ~defined & weighty & (landing.square_distance < 100 * (point.size + 2))
     if plan.bounds is not None:  # beyond a wall, NaN is only its −∞ plus a term that has no value
         undefined &= jnp.all((point > plan.bounds.lower) & (point < plan.bounds.upper))
     status = failing(
@@ -218,6 +219,6 @@ def _judged(
     info = landing.info._replace(
         acceptance=jnp.where(fit, jnp.exp(jnp.minimum(log_ratio, 0)), 0),
         num_undefined=undefined.astype(jnp.int32),
-        num_abandoned=(counts & landing.broken).astype(jnp.int32),
+        num_abandoned=(counts & landing.broken & ~undefined).astype(jnp.int32),
     )
     return chain, info, fit & (value > -jnp.inf) & (log_ratio < _UNSTABLE)

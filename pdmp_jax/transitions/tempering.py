@@ -241,7 +241,9 @@ def moved_rung(
     place = jnp.minimum(replicas.clock * rows // plan.length, rows - 1), rung, jnp.int32(0)
     row = jnp.concatenate([start, gradient, before[:1]])[None, None]
     # Far out, where a flight would be rejected anyway, NaN is only the overflow of a true zero.
-    near = (change[MIXTURE] > -50 * (size + 2)) & (log_weight > -1000)
+    near = (change[MIXTURE] > -50 * (size + 2)) & (
+        (log_weight > -1000) | (after[TARGET] == jnp.inf)
+    )
     undefined = own & ~(after[TARGET] < jnp.inf) & near
     replicas = replicas._replace(
         points=_put(replicas.points, kept[0], rung),
@@ -255,7 +257,11 @@ def moved_rung(
             (~real & ~finite, Status.NOT_A_NUMBER),
         ),
     )
-    info = info._replace(acceptance=acceptance, num_undefined=undefined.astype(jnp.int32))
+    info = info._replace(
+        acceptance=acceptance,
+        num_undefined=undefined.astype(jnp.int32),
+        num_abandoned=jnp.where(undefined, 0, info.num_abandoned),
+    )
     total = jax.tree.map(lambda sum_, part: sum_ + own * part, total, info)
     return counter, replicas, total, inside + (finite & (turn > count))
 

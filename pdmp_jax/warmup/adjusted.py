@@ -20,7 +20,7 @@ from pdmp_jax.warmup.fit import Fit
 from pdmp_jax.warmup.guards import leaks, noise
 from pdmp_jax.warmup.ready import Keys, Ready, Request
 from pdmp_jax.warmup.rounds import outcome, run_windows
-from pdmp_jax.warmup.start import escapes
+from pdmp_jax.warmup.runaway import has_run_away
 from pdmp_jax.warmup.support import inside, lifted, without_volume
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
 
@@ -140,7 +140,7 @@ def guarded(
     # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
     runaway = only_if(
         xp.max(scales) > 1e3,
-        lambda: at_hand(escapes(target, points, points - starts, scales)) >= 0,
+        lambda: at_hand(has_run_away(target, starts, points, scales)),
         np.zeros(len(points), bool),
     )
     status = xp.where((status == 0) & runaway, Status.RUNAWAY, status)

@@ -163,7 +163,7 @@ def refined(fit: Fit, window: Window, kicked: Any) -> Fit:
         values, vectors = xp.linalg.eigh(xp.nan_to_num(scatter, posinf=0, neginf=0))
         center = fit.basis @ shift
         basis = fit.basis @ (vectors * xp.sqrt(xp.maximum(values, 1 - share))) @ vectors.T
-        basis = _regular(basis)
+        basis = regular(basis)
 
     narrowness = fit.narrowness
     if window.trace.gradients is not None:
@@ -174,7 +174,7 @@ def refined(fit: Fit, window: Window, kicked: Any) -> Fit:
     return _sound(Fit(fit.center + share * center, basis, count, narrowness, evidence), fit)
 
 
-def _regular(basis: Any) -> Any:
+def regular(basis: Any) -> Any:
     """The basis, widened where it is so thin that its dtype could not invert it."""
     xp, least = namespace(basis), 10 * np.finfo(basis.dtype).eps
     scales = xp.linalg.norm(basis, axis=1, keepdims=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import derivatives
+from pdmp_jax.warmup.fit import regular
 from pdmp_jax.xla.eager import at_hand, namespace
 from pdmp_jax.xla.loops import is_traced
 
@@ -44,4 +45,4 @@ def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[tuple[Any, 
     values, vectors = xp.linalg.eigh((precision + precision.T) / 2)
     root = (vectors * xp.maximum(values, _WIDEST**-2) ** -0.5) @ vectors.T
     basis = basis[:, None] * root if basis.ndim == 1 else basis @ root
-    return (point + basis @ (root @ gradient), basis), values[0] < _WIDEST**-2
+    return (point + basis @ (root @ gradient), regular(basis)), values[0] < _WIDEST**-2

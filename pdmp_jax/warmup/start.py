@@ -1,4 +1,4 @@
-"""Get chains near the bulk and apart from each other, and see if there is a bulk at all."""
+"""Get chains near the bulk and apart from each other."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax import Array, lax
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.widths import widths
 from pdmp_jax.warmup.support import is_inside
-from pdmp_jax.xla.loops import as_key, choose, indices, keys_at
+from pdmp_jax.xla.loops import as_key, choose, keys_at
 
 _CLIMB_STEPS, _MOST_CLIMBS = 20, 50
 
@@ -82,34 +82,3 @@ def _climbed(target: Piecewise, point: Array, scales: Array) -> Array:
 
     start = (point, *target.locate(point), optimiser.init(point)), jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda c: c[1] & (c[2] < _MOST_CLIMBS), climb, start)[0][0]
-
-
-@jax.jit
-def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -> Array:
-    """For each chain, a way along which the density stays level or rises, or −1.
-
-    The ways are each axis, by its number, and last the way the chain has `travelled`. It looks
-    10⁴, 10⁸ and 10¹² scales out. No proper density keeps level so far from a point of no special
-    kind, unless it is wider still.
-    """
-    size = points.shape[1]
-
-    def one_chain(args: tuple[Array, Array]) -> Array:
-        point, way = args
-        floor = target.density(point) - 1
-        way = way / jnp.max(jnp.abs(way) / scales)
-
-        def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            ray, stage = carry
-            axis = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * scales
-            distance = jnp.asarray(1e4, point.dtype) ** (stage + 1)
-            far = point + distance * jnp.where(ray < 2 * size, axis, way)
-            level = target.density(far) > floor
-            level &= jnp.isfinite(floor) & ((ray < 2 * size) | jnp.all(jnp.isfinite(way)))
-            return ray + ~level, jnp.where(level, stage + 1, 0)
-
-        start = jnp.int32(0), jnp.int32(0)
-        ray, stage = lax.while_loop(lambda c: (c[0] <= 2 * size) & (c[1] < 3), look, start)
-        return jnp.where(stage == 3, ray // 2, -1)
-
-    return lax.map(one_chain, (points, travelled))

@@ -25,7 +25,8 @@ from pdmp_jax.transitions.state import State, fresh_state, launched
 from pdmp_jax.transitions.steps import Driver, Schedule, Trace
 from pdmp_jax.velocity import VelocityLaw
 from pdmp_jax.warmup.ready import Keys, Ready, Request
-from pdmp_jax.warmup.start import escapes, spread_out
+from pdmp_jax.warmup.runaway import has_run_away
+from pdmp_jax.warmup.start import spread_out
 from pdmp_jax.warmup.support import inside, values_at
 from pdmp_jax.warmup.tuning import Problem, Tuning, adapted, event_budget, planned
 from pdmp_jax.xla.loops import as_key, generic_vectors, is_traced, light_jit
@@ -200,7 +201,7 @@ def _unless_escaping(
     target: Piecewise, states: State, starts: Array, scales: Array, unsettled: Array
 ) -> State:
     """Fail chains with a way to infinity, and all if their spread has never stopped doubling."""
-    runaway = (escapes(target, states.point, states.point - starts, scales) >= 0) | unsettled
+    runaway = has_run_away(target, starts, states.point, scales) | unsettled
     # A chain that has run off until its numbers overflowed has the same cause.
     far = jnp.max(jnp.abs(states.point - starts), axis=1) ** 2 > jnp.finfo(target.dtype).max / 1e6
     runaway = jnp.where(states.status == 0, runaway, far)

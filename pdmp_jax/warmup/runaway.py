@@ -1,0 +1,55 @@
+"""Tell when a density has no bulk, so that the chains have left for infinity."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.xla.loops import generic_vectors, indices
+
+
+@jax.jit
+def has_run_away(target: Piecewise, starts: Array, points: Array, scales: Array) -> Array:
+    """For each chain, whether it has a way to infinity, or has gone as far as its dtype allows.
+
+    A density that rises for ever ends near overflow. On a level ridge that is oblique to the axes,
+    the chains spread until rounding at that scale throws them off it.
+    """
+    limits = jnp.finfo(points.dtype)
+    nudge = 4 * limits.eps * scales * generic_vectors(1, points.shape[1], points.dtype)[0]
+    probes = jnp.concatenate([points, points + nudge, points - nudge])
+    here, *beside = lax.map(target.density, probes).reshape(3, -1)
+    on_a_ridge = jnp.mean(jnp.minimum(*beside) < here - 1, dtype=points.dtype) >= 0.5
+    overflowing = here > limits.max**0.5
+    return on_a_ridge | overflowing | (escapes(target, points, points - starts, scales) >= 0)
+
+
+@jax.jit
+def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -> Array:
+    """For each chain, a way along which the density stays level or rises, or −1.
+
+    The ways are each axis, by its number, and last the way the chain has `travelled`. It looks
+    10⁴, 10⁸ and 10¹² scales out. No proper density keeps level so far from a point of no special
+    kind, unless it is wider still.
+    """
+    size = points.shape[1]
+
+    def one_chain(args: tuple[Array, Array]) -> Array:
+        point, way = args
+        floor = target.density(point) - 1
+        way = way / jnp.max(jnp.abs(way) / scales)
+
+        def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            ray, stage = carry
+            axis = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * scales
+            distance = jnp.asarray(1e4, point.dtype) ** (stage + 1)
+            far = point + distance * jnp.where(ray < 2 * size, axis, way)
+            level = target.density(far) >= floor
+            level &= jnp.isfinite(floor) & ((ray < 2 * size) | jnp.all(jnp.isfinite(way)))
+            return ray + ~level, jnp.where(level, stage + 1, 0)
+
+        start = jnp.int32(0), jnp.int32(0)
+        ray, stage = lax.while_loop(lambda c: (c[0] <= 2 * size) & (c[1] < 3), look, start)
+        return jnp.where(stage == 3, ray // 2, -1)
+
+    return lax.map(one_chain, (points, travelled))
