@@ -11,7 +11,7 @@ from chex import PRNGKey
 
 from pdmp_jax.arguments import require_count
 from pdmp_jax.inference.request import prepare, requested
-from pdmp_jax.results.diagnostics import failure_message
+from pdmp_jax.results.failures import failure_message
 from pdmp_jax.results.result import Result
 from pdmp_jax.results.saved import saved
 from pdmp_jax.results.scan import scanned

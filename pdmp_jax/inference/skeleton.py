@@ -10,7 +10,7 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.arguments import require_count, require_key, require_number
-from pdmp_jax.results.diagnostics import failure_message
+from pdmp_jax.results.failures import failure_message
 from pdmp_jax.results.skeleton import Event, Skeleton
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit

@@ -10,7 +10,7 @@ import numpy as np
 from chex import PRNGKey
 
 from pdmp_jax.inference.request import prepare, requested
-from pdmp_jax.results.diagnostics import failure_message
+from pdmp_jax.results.failures import failure_message
 from pdmp_jax.running.runner import Runner
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
