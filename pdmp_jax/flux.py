@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from pdmp_jax import boundary
 from pdmp_jax.boundary import Crossing, Kernel
 from pdmp_jax.velocity import VelocityLaw, axes, hypercube, unit
+from pdmp_jax.xla.settings import usual_settings
 
 _LEVEL = 1e-5
 
@@ -44,6 +45,7 @@ class FluxReport:
         return "\n".join([verdict, *rows])
 
 
+@usual_settings()
 def check_flux(
     rng_key: PRNGKey,
     kernel: Kernel,

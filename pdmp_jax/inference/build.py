@@ -24,6 +24,7 @@ from pdmp_jax.transitions.plan import make_plan, with_reference
 from pdmp_jax.transitions.state import Info, State
 from pdmp_jax.xla.eager import at_hand, at_once
 from pdmp_jax.xla.loops import is_traced, without_gradient
+from pdmp_jax.xla.settings import usual_settings
 
 
 class SamplingAlgorithm(NamedTuple):
@@ -74,10 +75,12 @@ def build(
         require_fit(sampler, piecewise.dimension, piecewise.dtype)
         return without_gradient(piecewise if is_adjusted else piecewise.readable())
 
+    @usual_settings()
     def init(position: Any, rng_key: PRNGKey | None = None) -> State:
         law = None if is_adjusted else sampler.law
         return initial_state(traced(position), without_gradient(position), rng_key, law)
 
+    @usual_settings()
     def step(rng_key: PRNGKey, state: State) -> tuple[State, Info]:
         inputs = traced(state.position), *without_gradient((sampler, step_time, cell_time))
         if is_traced(inputs):

@@ -8,13 +8,18 @@ import numpy as np
 from chex import PRNGKey
 
 from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.inference.limits import require_counts, require_room
+from pdmp_jax.results.failures import raised
 from pdmp_jax.results.result import Result
-from pdmp_jax.results.saved import restored
+from pdmp_jax.results.saved import restored, with_chains
+from pdmp_jax.running.runner import COMPILED_ERRORS
 from pdmp_jax.samplers.adjusted import Adjusted, adjusted
 from pdmp_jax.samplers.base import require_fit
+from pdmp_jax.status import SamplingError
 from pdmp_jax.targets.density import Density
+from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.target import inward, resolved, trace_plain
+from pdmp_jax.targets.target import as_piecewise, inward, require_finite, start_of, trace_plain
 from pdmp_jax.transitions.steps import Driver
 from pdmp_jax.warmup import adjusted as adjusted_warmup
 from pdmp_jax.warmup import tempered as tempered_warmup
@@ -24,6 +29,12 @@ from pdmp_jax.warmup.schedule import count_temperatures
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import without_gradient
 
+_HISTORY = ("position", "stream")  # a state of an earlier release has only the first
+
+
+class Default(int):
+    """A count that the caller has left as it is, so that a resumed state may decide it."""
+
 
 def requested(
     rng_key: PRNGKey,
@@ -32,6 +43,7 @@ def requested(
     tuning: tuple[Any, Any, Any],
     *,
     num_chains: int,
+    num_draws: int,
     num_warmup: int | None,
     per_chain_start: bool,
     resume: Any,
@@ -47,8 +59,9 @@ def requested(
     if tempering and fresh and num_warmup == 0:
         raise ValueError("Tempering has to tune its temperatures, so `num_warmup` cannot be 0.")
     require_key(rng_key)
-    require_count("num_chains", num_chains)
-    require_count("num_warmup", num_warmup, least=0)
+    require_counts(num_chains=num_chains, num_draws=num_draws, num_warmup=num_warmup)
+    if not isinstance(tempering, bool | np.bool_):
+        require_counts(tempering=tempering)
     require_count("max_events", max_events)
     require_number("step_time", tuning[1])
     require_number("cell_time", tuning[2])
@@ -56,22 +69,32 @@ def requested(
         pairs = zip(tuning, resume.tuning.values(), strict=True)
         tuning, resume = tuple(old if new is None else new for new, old in pairs), resume.state
 
-    traced = resolved(target, position, int(per_chain_start))
+    if isinstance(num_chains, Default) and isinstance(state, Mapping) and "position" in state:
+        num_chains = len(state["position"])
+    position = start_of(target, position)
+    layout = Layout.of(position, int(per_chain_start))
+    count = _count_temperatures(layout.size, tempering, state)
+    sizes = {"num_chains": num_chains, "num_draws": num_draws, "num_warmup": num_warmup}
+    require_room(layout.size, layout.dtype.itemsize, tempering=count, **sizes)
+
+    traced = as_piecewise(target, layout), position
     (piecewise, position), (sampler, *times), resume = without_gradient((traced, tuning, resume))
     sampler = adjusted() if sampler is None else sampler
-    require_fit(sampler, piecewise.dimension, piecewise.dtype)
     if resume is None:
-        flat = _starts(piecewise, position, num_chains, per_chain_start)
+        flat, history = _starts(piecewise, position, num_chains, per_chain_start), []
     else:
-        resume = restored(piecewise, resume)
-        flat = resume["position"]
+        resume = with_chains(restored(piecewise, resume), num_chains)
+        flat, history = resume["position"], [resume[n] for n in _HISTORY if n in resume]
+    require_fit(sampler, piecewise.dimension, piecewise.dtype)
     points = inward(piecewise, flat)
-    count = _count_temperatures(piecewise, sampler, tempering, resume)
+    count = _count_temperatures(piecewise.dimension, tempering, resume)
+    if count and (not isinstance(sampler, Adjusted) or sampler.named):
+        raise ValueError("Tempering runs its own adjusted process, so leave `sampler` out.")
     request = Request._make(
         [piecewise, points, sampler, *times, resume, num_warmup, max_events, check]
         + [per_chain_start, count, _hot_end(piecewise, prior, count)]
     )
-    return request, chain_keys(rng_key, len(points))
+    return request, chain_keys(rng_key, len(points), history)
 
 
 def _goes_on(state: Any, tempering: bool | int) -> bool:
@@ -81,15 +104,12 @@ def _goes_on(state: Any, tempering: bool | int) -> bool:
     return tempering is True or tempering == len(state["ladder_betas"])
 
 
-def _count_temperatures(target: Piecewise, sampler: Any, tempering: Any, state: Any) -> int:
-    if isinstance(tempering, bool | np.bool_):
-        count = count_temperatures(target.dimension) if tempering else 0
-        count = len(state["ladder_betas"]) if _goes_on(state, True) else count
-    else:
-        require_count("tempering", count := tempering, least=2)
-    if count and (not isinstance(sampler, Adjusted) or sampler.named):
-        raise ValueError("Tempering runs its own adjusted process, so leave `sampler` out.")
-    return int(count)
+def _count_temperatures(size: int, tempering: Any, state: Any) -> int:
+    if not isinstance(tempering, bool | np.bool_):
+        return int(tempering)
+    if _goes_on(state, True):
+        return len(state["ladder_betas"])
+    return count_temperatures(size) if tempering else 0
 
 
 def _hot_end(target: Piecewise, prior: Any, count: int) -> Density | None:
@@ -111,12 +131,18 @@ def _starts(target: Piecewise, position: Any, num_chains: int, per_chain: bool) 
             f"num_chains={num_chains}; the shapes are {shapes}."
         )
     flat = target.layout.flatten(position)
+    require_finite(target.layout, flat)
     return namespace(flat).broadcast_to(flat, (num_chains, target.layout.size))
 
 
 def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     """Warm up, resume or just start, as the request asks."""
-    if request.num_temperatures:
-        return tempered_warmup.prepare(driver, keys, request)
     warmup = adjusted_warmup if isinstance(request.sampler, Adjusted) else unadjusted_warmup
-    return warmup.prepare(driver, keys, request)
+    try:
+        return (tempered_warmup if request.num_temperatures else warmup).prepare(
+            driver, keys, request
+        )
+    except COMPILED_ERRORS as error:
+        if "callback" not in str(error).lower():
+            raise
+        raise SamplingError(raised(error, 0)) from error

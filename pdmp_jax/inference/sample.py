@@ -3,19 +3,22 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from chex import PRNGKey
 
-from pdmp_jax.arguments import require_count
-from pdmp_jax.inference.request import prepare, requested
-from pdmp_jax.results.failures import failure_message
+from pdmp_jax.inference.request import Default, prepare, requested
+from pdmp_jax.results.failures import failure_message, raised, source_of_nan
+from pdmp_jax.results.funnels import neck
+from pdmp_jax.results.models import Model
 from pdmp_jax.results.result import Result
 from pdmp_jax.results.saved import saved
 from pdmp_jax.results.scan import scanned
 from pdmp_jax.results.tempering import log_normalizer, travel
+from pdmp_jax.running.interrupts import deferred_interrupt
 from pdmp_jax.running.runner import Runner
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
@@ -25,8 +28,12 @@ from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.transitions.ladder import Ladder
 from pdmp_jax.transitions.steps import Schedule, Trace
 from pdmp_jax.transitions.tempering import Readings
-from pdmp_jax.warmup.ready import Ready, Request
+from pdmp_jax.warmup.ready import Keys, Ready, Request
+from pdmp_jax.xla.eager import at_hand
 from pdmp_jax.xla.loops import is_traced
+from pdmp_jax.xla.settings import usual_settings
+
+_FOUR = Default(4)
 
 
 def sample(
@@ -35,7 +42,7 @@ def sample(
     initial_position: Any,
     *,
     sampler: Sampler | None = None,
-    num_chains: int = 4,
+    num_chains: int = _FOUR,
     num_draws: int = 1000,
     num_warmup: int | None = None,
     step_time: Any = None,
@@ -59,7 +66,8 @@ def sample(
         initial_position: A pytree of floats, from which all chains start. It need not be in the
             support. `None` for a `polytope`.
         sampler: Such as `zig_zag()`. What it leaves out is tuned. By default, `adjusted()`.
-        num_chains: The number of chains.
+        num_chains: The number of chains. With `resume`, by default as many as it has; any further
+            ones start as copies of those.
         num_draws: The number of draws kept from each.
         num_warmup: The number of steps spent on tuning: 1000 by default, and 0 with `resume`. With
             0, the chains start exactly at `initial_position`.
@@ -68,7 +76,8 @@ def sample(
             surface, may cover. Tuned by default.
         per_chain_start: Whether each leaf of `initial_position` has a leading axis of chains.
         resume: An earlier result, or its `state`. Its chains go on with its tuning, and
-            `initial_position` gives only the structure of a position. Use a new `rng_key`.
+            `initial_position` gives only the structure of a position. Any `rng_key` gives new
+            draws, even the one that it was made with.
         progress_bar: Whether to show one. By default, in a terminal or a notebook.
         check: Whether an unadjusted sampler first runs `check`, and compares its density with
             the user's, and tests a kernel or a bounce of the user's. All of it is outside `jit`.
@@ -83,11 +92,13 @@ def sample(
             density, and the prior need not be normalised.
 
     Returns:
-        The draws, with their statistics and the tuning. After Ctrl-C, the draws so far.
+        The draws, with their statistics and the tuning. After Ctrl-C, the draws so far, which
+        in warm-up are none. A second Ctrl-C raises at once.
 
     Raises:
-        SamplingError: If a chain fails, outside `jit`. Its `result` holds the partial result.
-            Inside `jit`, that chain's `status` is non-zero and its later draws are NaN.
+        SamplingError: If a chain fails or a callback raises, outside `jit`. Its `result` holds the
+            draws so far. Inside `jit`, a failed chain's `status` is non-zero and its later draws
+            are NaN.
 
     Example:
         ```python
@@ -95,38 +106,62 @@ def sample(
         print(result.summary())
         ```
     """
-    require_count("num_draws", num_draws)
-    request, keys = requested(
-        rng_key,
-        target,
-        initial_position,
-        (sampler, step_time, cell_time),
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        per_chain_start=per_chain_start,
-        resume=resume,
-        check=check,
-        max_events=max_events,
-        tempering=tempering,
-        prior=prior,
-    )
-    runner = Runner.of(request, keys, chain_method, devices)
-    with runner.progress(progress_bar, request.num_warmup + num_draws):
-        ready = prepare(runner, keys, request)
-        limit = np.int32(ready.max_events)
-        schedule = Schedule(np.int32(0), num_draws, ready.step_time, limit, np.False_)
-        states, trace = runner.run(ready.plan, schedule, keys.steps, ready.states)
-    result = _result(request, ready, states, trace)
-    if runner.eager:
-        _report(result, request.target, states, runner.interrupted, diagnose)
+    stops_at_nan = jax.config.jax_debug_nans  # type: ignore[attr-defined]
+    with usual_settings(), deferred_interrupt() as interrupt:
+        request, keys = requested(
+            rng_key,
+            target,
+            initial_position,
+            (sampler, step_time, cell_time),
+            num_chains=num_chains,
+            num_draws=num_draws,
+            num_warmup=num_warmup,
+            per_chain_start=per_chain_start,
+            resume=resume,
+            check=check,
+            max_events=max_events,
+            tempering=tempering,
+            prior=prior,
+        )
+        runner = Runner.of(request, keys, chain_method, devices, interrupt)
+        with runner.progress(progress_bar, request.num_warmup + num_draws):
+            ready = prepare(runner, keys, request)
+            limit = np.int32(ready.max_events)
+            schedule = Schedule(np.int32(0), num_draws, ready.step_time, limit, np.False_)
+            states, trace = runner.run(ready.plan, schedule, keys.steps, ready.states)
+        result, place = _result(request, keys, ready, states, trace), request.target.describe_point
+        if isinstance(target, Model):
+            result, place = (
+                target.presented(result),
+                partial(target.describe, request.target.layout),
+            )
+        if not runner.eager:
+            return result
+        if stops_at_nan:
+            _stop_at_nan(request.target, states, place)
+        if runner.error is not None:
+            raise SamplingError(
+                raised(runner.error, trace.points.shape[1]), result
+            ) from runner.error
+        if np.any(states.status):
+            message = failure_message(request.target, states.status, states.point, place)
+            raise SamplingError(message, result)
+        messages = result.warnings() if diagnose else []
+    if runner.interrupted:
+        messages.insert(0, _interrupted(trace.points.shape[1], request.num_warmup))
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=2)
     return result
 
 
-def _result(request: Request, ready: Ready, states: Any, trace: Trace) -> Result:
+def _result(request: Request, keys: Keys, ready: Ready, states: Any, trace: Trace) -> Result:
     target = request.target
     draws = target.layout.unflatten(outward(target, trace.points))
-    state = saved(target, ready.tuning, states)
-    state["unvisited"] = scanned(target, trace.points, wanted=request.num_warmup > 0)
+    state = saved(target, ready.tuning, states, at_hand(keys.steps)[0])
+    # Inside `jit` a run is often resumed for a few draws at a time, and a scan would outweigh them.
+    warmed = request.num_warmup > 0 or request.saved is not None and not is_traced(trace)
+    state["unvisited"] = scanned(target, trace.points, wanted=warmed)
+    state["neck"] = neck(target, trace.points, wanted=warmed)
     settings = ready.sampler, ready.step_time, ready.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
     if isinstance(ready.plan, Ladder):
@@ -142,13 +177,16 @@ def _result(request: Request, ready: Ready, states: Any, trace: Trace) -> Result
     return result if is_traced(result) else jax.device_put(result)
 
 
-def _report(
-    result: Result, target: Piecewise, states: Any, interrupted: bool, diagnose: bool
-) -> None:
-    if np.any(states.status):
-        raise SamplingError(failure_message(target, states.status, states.point), result)
-    messages = result.warnings() if diagnose else []
-    if interrupted:
-        messages.insert(0, f"Interrupted: each chain has {result.logdensity.shape[1]} draws.")
-    for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=3)
+def _interrupted(count: int, num_warmup: int) -> str:
+    if count or not num_warmup:
+        return f"Interrupted: each chain has {count} draws."
+    return "Interrupted in warm-up, so there are no draws, and the tuning is unfinished."
+
+
+def _stop_at_nan(target: Piecewise, states: Any, place: Callable[[Any], str]) -> None:
+    """Do as `jax_debug_nans` asks, if a chain has met a NaN of the user's own."""
+    proposals = np.asarray(getattr(states, "undefined_at", states.point))
+    for point in (*np.asarray(states.point)[np.asarray(states.status) != 0], *proposals):
+        if np.isfinite(point).all() and np.isnan(target.density(point)):
+            cause = source_of_nan(target, point)
+            raise FloatingPointError(f"The log density is NaN at {place(point)}.{cause}")

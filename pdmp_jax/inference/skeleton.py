@@ -9,7 +9,8 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.arguments import require_key, require_number
+from pdmp_jax.inference.limits import require_counts, require_memory
 from pdmp_jax.results.failures import failure_message
 from pdmp_jax.results.skeleton import Event, Skeleton
 from pdmp_jax.samplers.adjusted import Adjusted
@@ -18,13 +19,15 @@ from pdmp_jax.samplers.bouncy_particle import bouncy_particle
 from pdmp_jax.status import SamplingError
 from pdmp_jax.targets.frame import times
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.target import resolved
+from pdmp_jax.targets.target import require_finite, resolved
 from pdmp_jax.transitions.engine import advance
 from pdmp_jax.transitions.plan import Plan, make_plan, with_reference
 from pdmp_jax.transitions.state import State, fresh_state, launched
 from pdmp_jax.xla.loops import fast_key, is_traced, step_key, without_gradient
+from pdmp_jax.xla.settings import usual_settings
 
 
+@usual_settings()
 def skeleton(
     rng_key: PRNGKey,
     target: Any,
@@ -50,9 +53,12 @@ def skeleton(
         SamplingError: If the chain fails, outside `jit`. Its `result` holds the path until then.
     """
     require_key(rng_key)
-    require_count("num_events", num_events)
+    require_counts(num_events=num_events)
     require_number("cell_time", cell_time)
     piecewise, position = resolved(target, initial_position)
+    size, given = piecewise.layout.size, f"num_events={num_events:,}"
+    require_memory(num_events * (2 * size + 3) * piecewise.dtype.itemsize, given, size)
+    require_finite(piecewise.layout, piecewise.layout.flatten(position))
     require_fit(sampler, piecewise.readable().dimension, piecewise.dtype)
     if isinstance(sampler, Adjusted):
         sampler = _unadjusted(sampler)

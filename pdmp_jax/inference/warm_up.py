@@ -19,6 +19,7 @@ from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.transitions.kernel import MarkovKernel
 from pdmp_jax.transitions.state import State, failing, placed
 from pdmp_jax.xla.checksum import checksum
+from pdmp_jax.xla.settings import usual_settings
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,7 @@ class TunedAlgorithm(MarkovKernel):
     tuning: dict[str, Any]
 
 
+@usual_settings()
 def warm_up(
     rng_key: PRNGKey,
     target: Any,
@@ -70,6 +72,7 @@ def warm_up(
         initial_position,
         (sampler, step_time, cell_time),
         num_chains=num_chains,
+        num_draws=1,
         num_warmup=num_warmup,
         per_chain_start=per_chain_start,
         resume=None,
@@ -89,7 +92,7 @@ def warm_up(
             f"Warm-up found mass both at {home} and at {away}. Unless your chains pass between "
             "them, their shares say nothing of the weights. Use `sample` with `tempering=True`."
         )
-        warnings.warn(message, SamplingWarning, stacklevel=2)
+        warnings.warn(message, SamplingWarning, stacklevel=3)
 
     tuning = {name: getattr(ready, name) for name in ("sampler", "step_time", "cell_time")}
     # Its data cannot change, so their checksum is worth finding once, even if they are traced.

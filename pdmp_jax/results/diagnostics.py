@@ -1,19 +1,37 @@
 """Say in plain words what may be wrong with the draws of a run."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdmp_jax.results.flights import from_rejections, from_sticking, from_witnesses
-from pdmp_jax.results.rounding import from_poles, from_precision
+from pdmp_jax.results.funnels import from_funnel
+from pdmp_jax.results.rounding import from_noise, from_poles, from_precision
 from pdmp_jax.results.scan import from_scan
-from pdmp_jax.results.statistics import FEWEST_DRAWS, by_coordinate, plainly_mixed, statistic
+from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, slowest, statistic
 from pdmp_jax.targets.layout import describe
 from pdmp_jax.transitions.state import Info
 
-_HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
-_SUSPECTS = 6  # of each kind; rank statistics for every coordinate could outlast the run
+_LOWEST_ESS = 400  # with which R-hat may be 1.01
+
+
+class Draws(NamedTuple):
+    """What is judged of a run, in the user's names and values.
+
+    Attributes:
+        flat: The draws, with axes (chain, draw, coordinate).
+        state: The saved state, whose points are in the same coordinates.
+        rounds: For each coordinate, whether rounding could harm it.
+        only_integers: Whether all are integers, which a flight may well leave as they are.
+    """
+
+    names: list[str]
+    flat: np.ndarray
+    state: Mapping[str, Any]
+    rounds: np.ndarray
+    only_integers: bool = False
 
 
 def totals(info: Info) -> Info:
@@ -21,41 +39,41 @@ def totals(info: Info) -> Info:
     return Info._make(int(np.sum(np.asarray(count), dtype=float)) for count in info)
 
 
-def run_warnings(
-    names: list[str],
-    flat: np.ndarray,
-    logdensity: np.ndarray,
-    info: Info,
-    state: dict[str, Any],
-    *,
-    strict: bool = True,
-) -> list[str]:
-    """Warnings for draws (chain, draw, coordinate). `state` is the run's saved state.
-
-    A few draws from warm-up are not held to the `strict` limits on R-hat and ESS.
-    """
-    total, place, adjusted = totals(info), partial(describe, names), "undefined_at" in state
+def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) -> list[str]:
+    """The warnings for a run. A `trial` stands for another, so its limits follow its length."""
+    names, flat, state, rounds, only_integers = draws
+    total, place = totals(info), partial(describe, names)
+    adjusted, tempered = "undefined_at" in state, "replicas" in state
     # Tempering takes its own way round a jump that is seldom crossed.
-    messages = [] if "replicas" in state else _from_events(total)
+    messages = [] if tempered else _from_events(total)
     if adjusted:
-        chain = np.argmax(np.sum(np.asarray(info.num_undefined), axis=1))
-        messages += from_rejections(total, place(np.asarray(state["undefined_at"])[chain]))
+        infinite = np.asarray(state.get("infinite", False))
+        chain = np.argmax(infinite if infinite.any() else np.sum(info.num_undefined, axis=1))
+        where = place(np.asarray(state["undefined_at"])[chain])
+        messages += from_rejections(total, where, bool(infinite.any()))
     whole = np.isfinite(logdensity).all(axis=1)
     if not whole.any() or flat.shape[1] < FEWEST_DRAWS:
         return messages
     flat, logdensity = (part if whole.all() else part[whole] for part in (flat, logdensity))
-    labels, series = _suspects(names, flat, logdensity)
-    messages += _from_stillness(names, flat, has_equalities="origin" in state)
+    suspects = slowest(flat)
+    labels = [*(names[i] for i in suspects), "the log density"]
+    series = np.concatenate([np.moveaxis(flat[..., suspects], -1, 0), logdensity[None]])
+    real_names = [name for name, flag in zip(names, rounds, strict=True) if flag]
+    reals = flat if rounds.all() else flat[..., rounds]
+    coarse, stuck = from_noise(logdensity, state), []
+    if real_names:
+        messages += _from_stillness(real_names, reals, has_equalities="origin" in state)
+        coarse = from_precision(real_names, reals, state) or coarse or from_poles(real_names, reals)
     if adjusted:
         own = Info._make(np.asarray(part)[whole] for part in info)
-        messages += from_sticking(labels, series, flat, own, place)
-        messages += from_witnesses(
-            np.asarray(state.get("witnesses", np.nan)), flat, logdensity, place
-        )
-    messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size)
-    highest, lowest = (_HIGHEST_R_HAT, _LOWEST_ESS) if strict else (1.05 + 10 / flat.shape[1], 0)
-    coarse = from_precision(names, flat, logdensity, state) or from_poles(names, flat)
-    return coarse + messages + _from_mixing(labels, series, highest, lowest, "replicas" in state)
+        stuck = from_sticking(labels, series, flat, own, place, only_integers)
+        witnesses = np.asarray(state.get("witnesses", np.nan))
+        messages += stuck + from_witnesses(witnesses, flat, logdensity, place)
+    messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size, tempered)
+    lowest = min(_LOWEST_ESS, logdensity.size // 10) if trial else _LOWEST_ESS
+    slow = _from_mixing(labels, series, lowest, tempered)
+    funnel = from_funnel(names, flat, np.asarray(state.get("neck", (0, 0, 0))), bool(stuck or slow))
+    return coarse + messages + slow + funnel
 
 
 def _from_stillness(names: list[str], flat: np.ndarray, has_equalities: bool) -> list[str]:
@@ -91,24 +109,8 @@ def _from_events(total: Info) -> list[str]:
     return messages
 
 
-def _suspects(names: list[str], flat: np.ndarray, logdensity: np.ndarray) -> tuple[Any, Any]:
-    """The coordinates that move least or differ most among the chains, and the log density."""
-
-    def shares(part: np.ndarray) -> np.ndarray:
-        steps = np.mean(np.diff(part, axis=1) ** 2, axis=(0, 1), dtype=float)
-        between = part.mean(axis=1, dtype=float).var(axis=0)
-        return np.stack([steps, between]) / part.var(axis=(0, 1), dtype=float)
-
-    with np.errstate(all="ignore"):
-        moves, apart = by_coordinate(shares, flat)
-    chosen = np.union1d(np.argsort(moves)[:_SUSPECTS], np.argsort(-apart)[:_SUSPECTS])
-    series = np.concatenate([np.moveaxis(flat[..., chosen], -1, 0), logdensity[None]])
-    return [*(names[i] for i in chosen), "the log density"], series
-
-
-def _from_mixing(
-    labels: list[str], series: np.ndarray, highest: float, lowest: float, tempered: bool
-) -> list[str]:
+def _from_mixing(labels: list[str], series: np.ndarray, lowest: int, tempered: bool) -> list[str]:
+    highest = 1 + 4 / lowest if lowest else np.inf  # by chance alone, R-hat − 1 goes as 1 / ESS
     if plainly_mixed(series, highest, lowest):
         return []
     r_hat = np.nan_to_num(statistic("rhat", series), nan=1.0, posinf=np.inf)
@@ -121,12 +123,11 @@ def _from_mixing(
             advice = "Until it falls, trust neither the weights of the modes nor the normaliser."
         messages.append(
             f"The chains disagree: R-hat is {r_hat.max():.4g} for {labels[r_hat.argmax()]}, and "
-            f"should be at most {_HIGHEST_R_HAT}. Raise `num_warmup` and `num_draws`. {advice}"
+            f"should be at most {highest:.3g}. Raise `num_warmup` and `num_draws`. {advice}"
         )
     if ess.min() < lowest:
         messages.append(
             f"The effective sample size is only {ess.min():.0f} for {labels[ess.argmin()]}, and "
-            f"should be at least {_LOWEST_ESS}. Raise `num_draws`, or continue with `resume`. "
-            "A hierarchical model may mix faster in its non-centred form, θ = μ + τη."
+            f"should be at least {lowest}. Raise `num_draws`, or continue with `resume`."
         )
     return messages

@@ -11,10 +11,9 @@ from pdmp_jax.transitions.adjustment import count_flights
 from pdmp_jax.transitions.state import Info
 
 _REMEDY = (
-    "If this is the neck of a funnel, write the model in its non-centred form, θ = μ + τη. If it "
-    "is a heavy tail, or a wall at which the density is unbounded, make a change of variables, "
-    "such as a logarithm. Otherwise raise `num_warmup`, lengthen `step_time`, or leave out any "
-    "`sampler` that you chose."
+    "If it is a heavy tail, or a wall at which the density is unbounded, make a change of "
+    "variables, such as a logarithm. Otherwise raise `num_warmup`, lengthen `step_time`, or leave "
+    "out any `sampler` that you chose."
 )
 # A run of equal draws this long, and this share of the chain, moves its averages.
 _LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
@@ -57,10 +56,16 @@ def _counted(count: int, noun: str) -> str:
     return f"{count or 'no'} {noun}{'s' * (count != 1)}"
 
 
-def from_rejections(total: Info, place: str) -> list[str]:
+def from_rejections(total: Info, place: str, infinite: bool) -> list[str]:
     """Warnings of flights that were rejected for other reasons than the density's height."""
     messages = []
-    if total.num_undefined:
+    if total.num_undefined and infinite:
+        messages.append(
+            f"The log density is +inf at {place}. Such proposals were rejected, "
+            f"{total.num_undefined} in all. Unless that is a pole, met by rounding, the density is "
+            "improper. Where it should be zero, return -jnp.inf."
+        )
+    elif total.num_undefined:
         messages.append(
             f"The log density was NaN or +inf at {_counted(total.num_undefined, 'proposal')}, one "
             f"of them at {place}. They were rejected, so the draws are right if the density is "
@@ -76,14 +81,15 @@ def from_rejections(total: Info, place: str) -> list[str]:
 
 
 def from_sticking(
-    labels: list[str], series: np.ndarray, flat: np.ndarray, info: Info, place: Any
+    labels: list[str], series: np.ndarray, flat: np.ndarray, info: Info, place: Any, whole: bool
 ) -> list[str]:
     """Warnings of places that flights cannot leave, and so can hardly enter.
 
     `series` (label, chain, draw) holds the slowest quantities, and last the log density.
-    `place(point)` names a point.
+    `place(point)` names a point. If all coordinates are `whole` numbers, a chain whose flights are
+    accepted is not stuck, though its draws may not change.
     """
-    moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1)
+    moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1) | whole & (info.acceptance[:, 1:] > 0.1)
     steps = np.arange(moved.shape[1])
     stays = steps - np.maximum.accumulate(np.where(moved, steps, -1), axis=1)
     chain, draw = np.unravel_index(np.argmax(stays), stays.shape)
@@ -128,7 +134,7 @@ def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
         f"The chains stick where the log density is highest, {high - middle:.0f} above its median: "
         f"{rate:.1%} of flights from there are accepted, against {rates.mean():.0%} in all. The "
         "density may be unbounded there, and mass missing. At a wall, sample the logarithm of the "
-        "distance to it. For a funnel, write the model in its non-centred form, θ = μ + τη."
+        "distance to it."
     ]
 
 
@@ -144,7 +150,7 @@ def from_witnesses(
     `witnesses` holds a point of each, followed by its log density. Two things tell them apart:
     the coordinate in which they differ most, and the log density if that differs much.
     """
-    if np.isnan(witnesses).any():
+    if not np.isfinite(witnesses).all():
         return []
     (home, away), gaps = witnesses, np.diff(witnesses, axis=0)[0].astype(float)
     spread = by_coordinate(_median_deviation, flat)

@@ -10,7 +10,7 @@ from jax import Array
 
 from pdmp_jax.results import tempering
 from pdmp_jax.results.arviz import to_arviz
-from pdmp_jax.results.diagnostics import run_warnings, totals
+from pdmp_jax.results.diagnostics import Draws, run_warnings, totals
 from pdmp_jax.results.flights import described
 from pdmp_jax.results.statistics import statistic
 from pdmp_jax.samplers.adjusted import Adjusted
@@ -24,7 +24,7 @@ from pdmp_jax.xla.loops import is_traced
 
 def flattened(draws: Any) -> tuple[list[str], Any]:
     """The names of the coordinates, and the draws as one array (chain, draw, coordinate)."""
-    layout, xp = Layout.of(draws, batch_axes=2), namespace(draws)
+    layout, xp = Layout.shaped(draws, batch_axes=2), namespace(draws)
     leaves = zip(jax.tree.leaves(draws), layout.shapes, strict=True)
     columns = [
         xp.asarray(leaf).reshape(*leaf.shape[:2], np.prod(shape, dtype=int))
@@ -104,7 +104,8 @@ class Result:
         step_time: The process time between draws.
         cell_time: The longest time that one bound covered.
         log_normalizer: With tempering, log ∫ exp(logdensity). For a `polytope` the integral is over
-            its own affine hull, so the uniform density gives the log volume.
+            its own affine hull, so the uniform density gives the log volume. It is NaN if tempering
+            has failed, and a warning says how.
         log_normalizer_error: Its standard error.
     """
 
@@ -124,31 +125,33 @@ class Result:
         """The settings, as keywords for `sample` or `build`: `build(target, **result.tuning)`."""
         return {"sampler": self.sampler, "step_time": self.step_time, "cell_time": self.cell_time}
 
-    def _flat(self) -> tuple[list[str], np.ndarray]:
+    def _require_single(self) -> None:
         if np.ndim(self.logdensity) != 2:
             raise ValueError(
                 "This result holds a batch of runs. Pick one with "
                 "jax.tree.map(lambda leaf: leaf[0], result)."
             )
-        return flattened(self.draws)
+
+    def _judged(self) -> Draws:
+        names, flat = flattened(self.draws)
+        return Draws(names, flat, self.state, np.ones(len(names), bool))
 
     def warnings(self) -> list[str]:
         """What may be wrong with the run, in plain words. Of use for a run made inside `jit`."""
-        return self._warnings(strict=True)
+        return self._warnings(trial=False)
 
-    def _warnings(self, strict: bool) -> list[str]:
-        (names, flat), logdensity = self._flat(), np.asarray(self.logdensity)
-        messages = run_warnings(names, flat, logdensity, self.info, self.state, strict=strict)
-        if self.log_normalizer is not None and strict and self.logdensity.size:
-            messages += tempering.from_travel(
-                self.state, self.log_normalizer, self.log_normalizer_error
-            )
+    def _warnings(self, trial: bool) -> list[str]:
+        self._require_single()
+        messages = run_warnings(self._judged(), np.asarray(self.logdensity), self.info, trial)
+        if self.log_normalizer is not None and self.logdensity.size:
+            messages += tempering.from_travel(self.state, self.log_normalizer_error)
         codes = [Status(code) for code in np.unique(np.asarray(self.status)) if code]
         return [f"A chain stopped with {code.name}. {code.message}" for code in codes] + messages
 
     def summary(self) -> Summary:
         """Mean, standard deviation, quantiles, MCSE, ESS and R-hat for each coordinate."""
-        names, flat = self._flat()
+        self._require_single()
+        names, flat = flattened(self.draws)
         if not flat.shape[1]:
             raise ValueError("There are no draws to summarise: the run was interrupted in warm-up.")
         series = np.moveaxis(flat, -1, 0).astype(float)

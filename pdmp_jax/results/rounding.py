@@ -12,11 +12,9 @@ _FLOAT64 = "use float64: jax.config.update('jax_enable_x64', True)."
 _CROWDED, _STEPS = 0.015, 64
 
 
-def from_precision(
-    names: list[str], flat: np.ndarray, logdensity: np.ndarray, state: Mapping[str, Any]
-) -> list[str]:
-    """A warning if float32 rounds a coordinate, or the log density, by too much."""
-    if logdensity.dtype != np.float32:
+def from_precision(names: list[str], flat: np.ndarray, state: Mapping[str, Any]) -> list[str]:
+    """A warning if float32 rounds a coordinate by too much."""
+    if flat.dtype != np.float32:
         return []
     # A polytope's draws are offsets from its origin, and are no more precise than that is.
     origin = np.abs(np.asarray(state.get("origin", 0)))
@@ -32,6 +30,13 @@ def from_precision(
             f"{'Bring the bounds closer to the mass' if far else 'Centre and scale it'}, or "
             + _FLOAT64
         ]
+    return []
+
+
+def from_noise(logdensity: np.ndarray, state: Mapping[str, Any]) -> list[str]:
+    """A warning if float32 rounds the log density by too much."""
+    if logdensity.dtype != np.float32:
+        return []
     noise = float(state.get("noise", 0))
     if (step := max(np.spacing(np.abs(logdensity).max()), noise * (noise > 0.25))) > 0.05:
         return [

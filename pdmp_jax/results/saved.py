@@ -18,25 +18,49 @@ from pdmp_jax.transitions.ladder import Rungs
 from pdmp_jax.transitions.state import State
 from pdmp_jax.transitions.tempering import Replicas
 from pdmp_jax.warmup.adjusted import SETTINGS
-from pdmp_jax.xla.eager import namespace
+from pdmp_jax.warmup.support import values_of
+from pdmp_jax.xla.eager import namespace, only_if
 from pdmp_jax.xla.loops import is_traced
 
 _NAMES = ("position", "caution", "basis", "center", "unit", "stride", "churn")
 _LADDER = ("replicas", *(f"ladder_{name}" for name in Rungs._fields))
+_PER_CHAIN = ("position", "caution", "replicas")
 _ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER)}
 
 
-def saved(target: Piecewise, tuning: dict[str, Any], states: Any) -> dict[str, Any]:
-    """The dictionary for chains at the end of a run."""
-    state = {**tuning, "position": outward(target, states.point)}
+def saved(target: Piecewise, tuning: dict[str, Any], states: Any, stream: Any) -> dict[str, Any]:
+    """The dictionary for chains at the end of a run. `stream` tells its keys from other runs'."""
+    state = {**tuning, "position": outward(target, states.point), "stream": stream}
     if isinstance(target.chart, Embedding) and target.dtype != np.float64:
         state["origin"] = target.chart.origin
     if isinstance(states, State):
         return {**state, "format": np.int32(1), "caution": states.caution}
     state |= {"format": np.int32(2), "undefined_at": outward(target, states.undefined_at)}
+    state["infinite"] = _is_infinite(target, states.undefined_at)
+    # A place that was never found is +∞. NaN would trip `jax_debug_nans` in the user's own `jit`.
+    for name in ("undefined_at", "witnesses"):
+        xp = namespace(state[name])
+        state[name] = xp.where(xp.isnan(state[name]), np.inf, state[name])
     if isinstance(states, Replicas):
         state |= {"format": np.int32(3), "replicas": outward(target, states.points)}
     return state
+
+
+def _is_infinite(target: Piecewise, points: Any) -> Any:
+    """For each chain, whether its last undefined proposal had a log density of +∞, and not NaN."""
+    xp, found = namespace(points), np.zeros(len(points), bool)
+    if target.density.original.calls_back:  # which may raise, and take the draws with it
+        return found
+    known = xp.all(xp.isfinite(points), axis=1)
+    return known & only_if(
+        xp.any(known), lambda: values_of(target.density, points) == np.inf, found
+    )
+
+
+def with_chains(state: dict[str, Any], count: int) -> dict[str, Any]:
+    """A state with so many chains: the first of its own, and then copies of them in turn."""
+    chains = np.arange(count) % len(state["position"])
+    return state | {name: state[name][chains] for name in _PER_CHAIN if name in state}
 
 
 def restored(target: Piecewise, state: Any) -> dict[str, Any]:
@@ -53,12 +77,14 @@ def restored(target: Piecewise, state: Any) -> dict[str, Any]:
         )
     if missing := [name for name in _ADDED[number] if name not in state]:
         raise ValueError(f"The saved state has format {number}, and lacks {missing}.")
-    names = [name for name in (*_NAMES, *_ADDED[3]) if name in state]
+    names = [name for name in (*_NAMES, *_ADDED[3], "witnesses") if name in state]
     found = {name: namespace(state[name]).asarray(state[name], target.dtype) for name in names}
+    if "stream" in state:
+        found["stream"] = namespace(state["stream"]).asarray(state["stream"]).astype(np.uint32)
     shape, free = found["position"].shape[1:], len(found["basis"])
     if shape != (target.layout.size,) or free != target.dimension:
         raise ValueError(
-            f"The saved state has positions of shape {shape} with {free} free coordinates; this "
-            f"target has ({target.layout.size},) and {target.dimension}."
+            f"The state in `resume` has positions of shape {shape} with {free} free coordinates; "
+            f"this target has ({target.layout.size},) and {target.dimension}."
         )
     return found

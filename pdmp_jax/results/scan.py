@@ -23,14 +23,14 @@ _LEAST_SHARE, _LEAST_DRAWS = 0.005, 20
 
 
 def scanned(target: Piecewise, points: Any, wanted: bool) -> Any:
-    """The coordinate with most mass that the draws miss, that share, and where it lies; or NaN."""
+    """The coordinate with most mass that the draws miss, that share, and its place; or zeros."""
     (chains, draws, size), original = points.shape, target.density.original
     count = _LINES * size * (2 * len(_AROUND) + len(_ACROSS) + len(_TO_ZERO) + _MIRRORED)
     affordable = size <= _LARGEST and count * original.cost < _BUDGET
     if not (wanted and draws and affordable and original.bears_far_points):
-        return np.full(3, np.nan, points.dtype)
+        return np.zeros(3, points.dtype)
     if type(target.chart) is not Chart:  # whose coordinates are not the user's
-        return np.full(3, np.nan, points.dtype)
+        return np.zeros(3, points.dtype)
 
     xp, lines = namespace(target, points), np.arange(_LINES)
     starts = points[lines % chains, (lines + 1) * (draws - 1) // _LINES]
@@ -46,7 +46,7 @@ def scanned(target: Piecewise, points: Any, wanted: bool) -> Any:
     axis = xp.argmax(xp.maximum(shares, spikes))
     line, cell = xp.divmod(xp.argmax(beyond[:, axis]), beyond.shape[-1])
     place = xp.where(spikes[axis] > shares[axis], 0, grid[line, axis, cell])
-    return xp.asarray([axis, xp.maximum(shares, spikes)[axis], place], points.dtype)
+    return xp.nan_to_num(xp.asarray([axis, xp.maximum(shares, spikes)[axis], place], points.dtype))
 
 
 def _spikes(points: Any, grid: Any, masses: Any, span: Any) -> Any:
@@ -86,14 +86,19 @@ def _masses(grid: Any, values: Any) -> Any:
     return masses / xp.sum(masses, axis=-1, keepdims=True)
 
 
-def from_scan(names: list[str], found: np.ndarray, count: int) -> list[str]:
-    """A warning if what `scanned` found is too much for so many draws to have missed by chance."""
+def is_missed(share: float, count: int) -> bool:
+    """Whether a share of the mass matters, and is too much for so many draws to miss by chance."""
+    return share > max(_LEAST_SHARE, _LEAST_DRAWS / count)
+
+
+def from_scan(names: list[str], found: np.ndarray, count: int, tempered: bool) -> list[str]:
+    """A warning of the mass that `scanned` has found."""
     axis, share, place = found
-    if not share > max(_LEAST_SHARE, _LEAST_DRAWS / count):
+    if not is_missed(share, count):
         return []
+    remedy = "use `tempering=True`, and leave out any `sampler` that you chose"
     return [
         f"There is mass that the draws miss: about {share:.1%} along {names[int(axis)]}, as at "
         f"{place:.3g}. If that is a pole, sample the logarithm of the distance to it. For a spike "
-        "at zero, use `spike_and_slab`. Otherwise use `tempering=True`, and leave out any "
-        "`sampler` that you chose."
+        f"at zero, use `spike_and_slab`. Otherwise {'start a chain there' if tempered else remedy}."
     ]

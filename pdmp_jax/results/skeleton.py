@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pdmp_jax.targets.layout import Layout
+from pdmp_jax.xla.settings import usual_settings
 
 
 class Event(IntEnum):
@@ -55,6 +56,7 @@ class Skeleton:
         radius = 0 * start if self.center is None else start - self.center[:-1]
         return layout, start, velocity, radius
 
+    @usual_settings()
     def interpolate(self, time: ArrayLike) -> Any:
         """The position at any times from 0 to `self.time[-1]`, and NaN outside them."""
         layout, start, velocity, radius = self._arcs()
@@ -81,10 +83,12 @@ class Skeleton:
         (_, p, v, w), (t, f, g, *_) = self._arcs(), self._integrals()
         return p[0] + jnp.sum((p - p[0]) * t + v * f + w * g, axis=0)
 
+    @usual_settings()
     def mean(self) -> Any:
         """The exact time average of the position."""
         return self._arcs()[0].unflatten(self._mean())
 
+    @usual_settings()
     def covariance(self) -> Array:
         """The exact time average of (x − mean)(x − mean)ᵀ, for the flattened position."""
         (_, p, v, w), (t, f, g, ff, gg, fg) = self._arcs(), self._integrals()
@@ -92,6 +96,7 @@ class Skeleton:
         mixed = p.T @ (v * f + w * g) + v.T @ (w * fg)
         return p.T @ (p * t) + v.T @ (v * ff) + w.T @ (w * gg) + mixed + mixed.T
 
+    @usual_settings()
     def variance(self) -> Any:
         """The diagonal of `covariance`, in the structure of the position."""
         (layout, p, v, w), (t, f, g, ff, gg, fg) = self._arcs(), self._integrals()

@@ -9,6 +9,7 @@ import numpy as np
 from pdmp_jax.xla.eager import namespace
 
 FEWEST_DRAWS = 8
+_SUSPECTS = 6  # of each kind; rank statistics for every coordinate could outlast the run
 _NUMBERS_AT_ONCE = 1 << 21
 
 
@@ -19,6 +20,19 @@ def by_coordinate(function: Callable[[np.ndarray], Any], flat: np.ndarray) -> np
     """
     parts = np.array_split(flat, min(1 + flat.size // _NUMBERS_AT_ONCE, flat.shape[-1]), axis=-1)
     return np.concatenate([function(part) for part in parts], axis=-1)
+
+
+def slowest(flat: np.ndarray) -> np.ndarray:
+    """The coordinates that move least, or differ most among the chains."""
+
+    def shares(part: np.ndarray) -> np.ndarray:
+        steps = np.mean(np.diff(part, axis=1) ** 2, axis=(0, 1), dtype=float)
+        between = part.mean(axis=1, dtype=float).var(axis=0)
+        return np.stack([steps, between]) / part.var(axis=(0, 1), dtype=float)
+
+    with np.errstate(all="ignore"):
+        moves, apart = by_coordinate(shares, flat)
+    return np.union1d(np.argsort(moves)[:_SUSPECTS], np.argsort(-apart)[:_SUSPECTS])
 
 
 def statistic(name: str, series: np.ndarray, **options: Any) -> np.ndarray:

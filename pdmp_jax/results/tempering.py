@@ -14,6 +14,8 @@ _BATCHES, _FEWEST_TRIPS = 32, 20
 # A stone is unsound if less than this share of its terms carry it, or if the largest is this far
 # above their median, in logs.
 _FEWEST_TERMS, _HIGHEST = 0.01, 10.0
+# A chain lingers if, for so many draws in a row, its term is this far below the median, in logs.
+_LONGEST_STAY, _LOWEST = 20, 3.0
 
 
 def log_normalizer(readings: Readings, betas: Any, cold: Any) -> tuple[Any, Any]:
@@ -22,7 +24,8 @@ def log_normalizer(readings: Readings, betas: Any, cold: Any) -> tuple[Any, Any]
     The mixture's rung has the mass that lies in the support. From there to the target, each ratio
     of masses is a stepping stone from both sides to the law halfway between, whose variance is
     always finite. The error is from batch means of the estimate's linear part. That
-    says nothing if a few terms carry a whole stone, and the error is then infinite.
+    says nothing if a few terms carry a whole stone, if a chain lingers where the mixture has no
+    mass, or if few replicas come from the mixture. The estimate is then NaN, and its error ∞.
     """
     xp, (chains, draws) = namespace(readings, betas, cold), readings.inside.shape
     if not draws:
@@ -44,9 +47,13 @@ def log_normalizer(readings: Readings, betas: Any, cold: Any) -> tuple[Any, Any]
     count = min(-(-_BATCHES // chains), draws)
     means = xp.mean(linear[:, : draws // count * count].reshape(chains * count, -1), axis=1)
     error = xp.std(means, ddof=1) / means.size**0.5
-    return xp.log(share) + up - down, xp.where(up_unsound | down_unsound, np.inf, error).astype(
-        error.dtype
-    )
+    own = xp.take(halves, cold) * xp.take(readings.log_ratios, cold, axis=-1)
+    strays = xp.cumsum(own > xp.median(own) + _LOWEST, axis=1)
+    lingers = xp.any(strays[:, _LONGEST_STAY:] - strays[:, :-_LONGEST_STAY] == _LONGEST_STAY)
+    cut_off = xp.sum(readings.arrivals[..., 1]) < _FEWEST_TRIPS
+    unsound = up_unsound | down_unsound | lingers | cut_off | ~(share > 0)
+    estimate = xp.where(unsound, np.nan, xp.log(share) + up - down).astype(error.dtype)
+    return estimate, xp.where(unsound & (share > 0), np.inf, error).astype(error.dtype)
 
 
 def travel(readings: Readings) -> dict[str, Any]:
@@ -70,7 +77,7 @@ def described(state: Mapping[str, Any], estimate: Any, error: Any) -> str:
     )
 
 
-def from_travel(state: Mapping[str, Any], estimate: Any, error: Any) -> list[str]:
+def from_travel(state: Mapping[str, Any], error: Any) -> list[str]:
     """Warnings of too few round trips, and of a normaliser that could not be found."""
     rejections, trips, messages = np.asarray(state["rejections"]), state["round_trips"], []
     if np.min(trips) < _FEWEST_TRIPS:
@@ -80,17 +87,17 @@ def from_travel(state: Mapping[str, Any], estimate: Any, error: Any) -> list[str
         messages.append(
             f"Tempering made only {np.min(trips):.0f} round trips to its "
             f"{('hot', 'fitted')[int(np.argmin(trips))]} end, and should make at least "
-            f"{_FEWEST_TRIPS}, so the weights of the modes and the normaliser may be wrong. Ask "
+            f"{_FEWEST_TRIPS}, so trust neither the weights of the modes nor the normaliser. Ask "
             f"for more temperatures, with tempering={math.ceil(wanted)}, and raise `num_draws`."
         )
-    if not np.isfinite(estimate):
+    if np.isnan(error):
         messages.append(
             "The normaliser is unknown, since no draw of the fitted Gaussians fell in the support. "
             "Raise `num_draws`, or change variables so that the support is not a thin shell."
         )
-    elif not np.isfinite(error):
+    elif np.isinf(error) and trips[1] >= _FEWEST_TRIPS:
         messages.append(
-            "The normaliser rests on a few draws, and may be far off: the chains have reached mass "
+            "The normaliser rests on a few draws, so none is given: the chains have reached mass "
             "that the fitted Gaussians miss. Warm up again from here, with `resume` and "
             "`num_warmup=1000`, or start a chain in each mode."
         )

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from pdmp_jax.xla.settings import usual_settings
+
 T = TypeVar("T")
 _MOST_GROUPS = 32
 # Vectorised chains are taken this many at a time, so that their arrays stay in the cache.
@@ -38,7 +40,8 @@ def side_by_side(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
         return [function(task) for task in tasks]
 
     def work(task: Any) -> T:
-        with jax.enable_x64(wide):  # a setting made by `with` holds in one thread only
+        # A setting made by `with` holds in one thread only.
+        with jax.enable_x64(wide), usual_settings():
             return function(task)
 
     futures = [_pool(cores, os.getpid()).submit(work, task) for task in tasks]

@@ -1,5 +1,6 @@
 """Drive blocks of steps: from Python when values are at hand, and as one loop inside `jit`."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,8 +25,11 @@ T = TypeVar("T")
 
 _plain_block = jax.jit(run_block, static_argnums=0)
 _fused_block = jax.jit(run_block, static_argnums=0, compiler_options=COMPILER_OPTIONS)
+# What a compiled call raises if a callback does: the second, once JAX has cached its dispatch.
+COMPILED_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 _BLOCK_SECONDS = 0.2  # how soon the bar moves and Ctrl-C is heard
 _BLOCK_NUMBERS = 1 << 21
+_STEPS_AT_RISK = 8  # in a block that is lost if a callback raises
 
 
 class Runner:
@@ -33,7 +37,7 @@ class Runner:
 
     Attributes:
         eager: Whether the call is outside every JAX transformation.
-        interrupted: Whether Ctrl-C was pressed. From then on, `run` takes no more steps.
+        error: What a block of steps has raised, as one does if a callback of the user's raises.
     """
 
     def __init__(
@@ -43,20 +47,25 @@ class Runner:
         eager: bool,
         chain_method: str | None = None,
         devices: Sequence[Any] | None = None,
-        threads: bool = True,
+        calls_back: bool = False,
+        interrupt: threading.Event | None = None,
     ) -> None:
         if chain_method not in (None, "sequential", "vectorized"):
             raise ValueError(
                 f"chain_method must be 'sequential' or 'vectorized', not {chain_method!r}."
             )
-        self.eager, self.interrupted, self._num_chains = eager, False, shape[0]
+        self.eager, self._num_chains = eager, shape[0]
+        self.error: Exception | None = None
+        self._interrupt = interrupt or threading.Event()
         mesh = mesh_for(devices, shape[0], eager)
         on_cpu = (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu"
         vectorized = not on_cpu if chain_method is None else chain_method == "vectorized"
-        capacity = int(np.clip(_BLOCK_NUMBERS // (shape[0] * (shape[1] + 8)), 1, 4096))
+        room = _BLOCK_NUMBERS // (max(shape[0], 4) * (shape[1] + 8))  # so that 1 to 4 share code
+        capacity = int(np.clip(room, 1, _STEPS_AT_RISK if calls_back else 4096))
         spread = on_cpu and mesh is None
         self._group = group_size(shape[0], vectorized) if spread else shape[0]
-        self._threads, self._compiled = threads, set[Any]()
+        # The user's own Python, in a callback, may not be safe to call from two threads.
+        self._threads, self._compiled = not calls_back, set[Any]()
         self._how = Execution(capacity, vectorized, mesh, eager and on_cpu and not vectorized)
         self._bar: Any = None
         # Hosts must cut a run alike, so they cannot go by their clocks.
@@ -64,7 +73,12 @@ class Runner:
 
     @classmethod
     def of(
-        cls, request: Request, keys: Keys, chain_method: str | None, devices: Sequence[Any] | None
+        cls,
+        request: Request,
+        keys: Keys,
+        chain_method: str | None,
+        devices: Sequence[Any] | None,
+        interrupt: threading.Event | None = None,
     ) -> "Runner":
         """The runner for a request."""
         return cls(
@@ -72,9 +86,14 @@ class Runner:
             eager=outside_transformations() and not is_traced(request, keys),
             chain_method=chain_method,
             devices=devices,
-            # The user's own Python, in a callback, may not be safe to call from two threads.
-            threads=not request.target.density.original.calls_back,
+            calls_back=request.target.density.original.calls_back,
+            interrupt=interrupt,
         )
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C or an error has ended the run. From then on, `run` takes no more steps."""
+        return self.eager and self._interrupt.is_set()
 
     @contextmanager
     def progress(self, wanted: bool | None, total: int) -> Iterator[None]:
@@ -129,7 +148,12 @@ class Runner:
             except KeyboardInterrupt:
                 if self.interrupted:
                     raise
-                self.interrupted = True
+                self._interrupt.set()
+            except COMPILED_ERRORS as error:
+                if schedule.forgiving:  # warm-up has nothing to keep, and would call the density
+                    raise
+                self.error = error
+                self._interrupt.set()
         return progress[0], jax.tree.map(lambda rows: rows[:, : progress[1]], kept).unpacked()
 
     def _timed_block(self, plan: Any, part: Schedule, seeds: Any, states: T, room: Rows) -> T:
@@ -164,7 +188,9 @@ class Runner:
         if self._how.fuse:
             try:
                 return _fused_block(self._how, *args)[0]
-            except jax.errors.JaxRuntimeError:
+            except jax.errors.JaxRuntimeError as error:
+                if "callback" in str(error).lower():
+                    raise
                 # XLA declined the hint. An error with any other cause will come again below.
                 self._how = self._how._replace(fuse=False)
         return _plain_block(self._how, *args)[0]

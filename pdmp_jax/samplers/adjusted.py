@@ -17,6 +17,7 @@ from pdmp_jax.samplers.boomerang import boomerang
 from pdmp_jax.velocity import gaussian
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
+from pdmp_jax.xla.settings import usual_settings
 
 
 class Stops(IntEnum):
@@ -79,6 +80,7 @@ class Adjusted(Sampler):
         return f"adjusted({', '.join(shown)})"
 
 
+@usual_settings()
 def adjusted(
     sampler: Sampler | None = None,
     *,

@@ -13,6 +13,7 @@ from pdmp_jax.arguments import require_key
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import resolved
 from pdmp_jax.targets.widths import widths
+from pdmp_jax.xla.settings import usual_settings
 
 _PATHS, _PIECES, _HALVINGS = 24, 8, 28
 _SMALLEST_JUMP = 1e-3
@@ -50,6 +51,7 @@ class CheckReport:
         return "\n".join(problem.message for problem in self.problems) or fine
 
 
+@usual_settings()
 def check(rng_key: PRNGKey, target: Any, position: Any) -> CheckReport:
     """Look near `position` for undeclared jumps and for a wrong gradient.
 

@@ -42,6 +42,13 @@ class Layout:
             raise ValueError(f"The position must hold at least one number, and is {position!r}.")
         return layout
 
+    @classmethod
+    def shaped(cls, values: Any, batch_axes: int = 0) -> "Layout":
+        """The layout of arrays of any dtype, such as draws that hold integers."""
+        leaves, tree = jax.tree.flatten(values)
+        shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
+        return cls(tree, shapes, tuple(map(jnp.result_type, leaves)))
+
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))

@@ -18,6 +18,7 @@ from pdmp_jax.tracing.program import trace
 from pdmp_jax.tracing.sites import site
 from pdmp_jax.xla.checksum import checksum
 from pdmp_jax.xla.loops import is_traced
+from pdmp_jax.xla.settings import usual_settings
 
 Function = Callable[..., Any]
 
@@ -88,6 +89,7 @@ class Target:
         return site(">", value, 0.0, "surfaces_fn", source)
 
 
+@usual_settings()
 def from_logdensity(logdensity_fn: Callable[[Any], Any], position: Any) -> Piecewise:
     """Find the jumps, kinks and walls of a plain log density.
 
@@ -129,13 +131,29 @@ def _piecewise(
     return Piecewise(program, layout, point.size, program.prepared(consts), density, chart)
 
 
-def resolved(target: Any, position: Any, batch_axes: int = 0) -> tuple[Piecewise, Any]:
-    """The traced target, and the start, which a polytope supplies if `position` is `None`."""
-    if position is None:
-        if not hasattr(target, "interior_point"):
-            raise ValueError("initial_position may be None only for a target made by `polytope`.")
-        position = target.interior_point()
-    return as_piecewise(target, Layout.of(position, batch_axes)), position
+def start_of(target: Any, position: Any) -> Any:
+    """The start, which a polytope supplies if `position` is `None`."""
+    if position is not None:
+        return position
+    if not hasattr(target, "interior_point"):
+        raise ValueError("initial_position may be None only for a target made by `polytope`.")
+    return target.interior_point()
+
+
+def resolved(target: Any, position: Any) -> tuple[Piecewise, Any]:
+    """The traced target, and its `start_of`."""
+    position = start_of(target, position)
+    return as_piecewise(target, Layout.of(position)), position
+
+
+def require_finite(layout: Layout, flat: Any) -> None:
+    """Raise if a flat start, or one of many, is known to hold NaN or an infinity."""
+    if not is_traced(flat) and not np.isfinite(flat).all():
+        *chain, column = np.argwhere(~np.isfinite(flat))[0]
+        raise ValueError(
+            f"initial_position must be finite, and {layout.names()[column]} is "
+            f"{flat[(*chain, column)]}{f' in chain {chain[0]}' if chain else ''}."
+        )
 
 
 def as_piecewise(target: Any, layout: Layout) -> Piecewise:

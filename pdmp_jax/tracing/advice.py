@@ -20,8 +20,9 @@ _SHAPE = (
 )
 _LIST = "A list is read as a pytree. If the position is a vector, start from jnp.array([...])."
 _MODEL = (
-    "For a NumPyro model, use numpyro.infer.MCMC(pdmp_jax.integrations.numpyro.PDMP(model)). "
-    "`sample` takes a function that returns the log density."
+    "For a NumPyro model, use pdmp_jax.integrations.numpyro.sample_model(rng_key, model), or "
+    "numpyro.infer.MCMC(pdmp_jax.integrations.numpyro.PDMP(model)). `sample` takes a function "
+    "that returns the log density."
 )
 
 

@@ -14,12 +14,12 @@ from pdmp_jax.tracing.graph import Graph, Node, Var
 from pdmp_jax.tracing.smooth import holds_smooth_functions
 
 
-def fingerprint(graph: Graph) -> Hashable:
+def fingerprint(graph: Graph, differentiated: bool = True) -> Hashable:
     """A value that is equal only for graphs that compute the same thing from the same lines.
 
-    It covers the custom rules that a derivative in the last input would use.
+    If the last input is `differentiated`, it covers the custom rules that this would use.
     """
-    return _fingerprint(graph, graph.inputs[-1:])
+    return _fingerprint(graph, graph.inputs[-1:] if differentiated else ())
 
 
 def _fingerprint(graph: Graph, differentiated: Iterable[Var]) -> Hashable:

@@ -21,6 +21,7 @@ from pdmp_jax.transitions.tempered_transitions import tempered_transitions
 from pdmp_jax.transitions.tempering import TARGET, tempered_step
 from pdmp_jax.velocity import VelocityLaw
 from pdmp_jax.xla.loops import entry, fast_key, in_turn, step_key, when, without_gradient
+from pdmp_jax.xla.settings import usual_settings
 
 
 class _Known(NamedTuple):
@@ -53,11 +54,13 @@ class MarkovKernel:
     max_events: Any
     edition: Any
 
+    @usual_settings()
     def init(self, position: Any, rng_key: PRNGKey | None = None) -> State:
         """The state of one chain at a position."""
         law = self.plan.sampler.law if isinstance(self.plan, Plan) else None
         return initial_state(self.target, without_gradient(position), rng_key, law)
 
+    @usual_settings()
     def step(self, rng_key: PRNGKey, state: State) -> tuple[State, Info]:
         """The next draw of one chain, and what happened on the way."""
         require_key(rng_key)

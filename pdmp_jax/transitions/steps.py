@@ -80,7 +80,10 @@ class Driver(Protocol):
     """What warm-up asks of whatever runs the chains."""
 
     eager: bool
-    interrupted: bool
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether the run has been cut short, so that no more steps are taken."""
 
     def run(self, plan: Any, schedule: Schedule, seeds: Any, states: T) -> tuple[T, Trace]:
         """Take the steps of a schedule."""

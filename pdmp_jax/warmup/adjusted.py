@@ -11,7 +11,7 @@ from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.stand_in import Outline
-from pdmp_jax.targets.target import outward
+from pdmp_jax.targets.target import inward, outward
 from pdmp_jax.transitions.adjustment import Chain, most_events
 from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
 from pdmp_jax.transitions.steps import Driver
@@ -21,7 +21,7 @@ from pdmp_jax.warmup.guards import leaks, noise
 from pdmp_jax.warmup.ready import Keys, Ready, Request
 from pdmp_jax.warmup.rounds import outcome, run_windows
 from pdmp_jax.warmup.runaway import has_run_away
-from pdmp_jax.warmup.support import inside, lifted, without_volume
+from pdmp_jax.warmup.support import inside, lifted, values_of, without_volume
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
 
 SETTINGS = ("flight_time", "num_kicks", "degrees_of_freedom", "stops", "frequency", "warped")
@@ -64,7 +64,7 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
         tuned_time = saved["stride"] * saved["unit"]
         if all(name in saved for name in SETTINGS):
             sampler = sampler.filled(refresh_rate=0, **{name: saved[name] for name in SETTINGS})
-            factors = saved["caution"]
+            factors, findings = saved["caution"], _still_seen(target, saved)
         else:  # copies of the chains find the flights, and the chains go on from where they were
             driver.add_steps(_MIGRATION)
             sampler = warmed(sampler, _MIGRATION, False)[0]
@@ -81,6 +81,20 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
     cell_time = namespace(cell_time).asarray(cell_time, dtype)
     chains = Chain.at(points, status, factor=factors)
     return Ready(plan, chains, sampler, step_time, cell_time, max_events, tuning)
+
+
+def _still_seen(target: Piecewise, saved: dict[str, Any]) -> dict[str, Any]:
+    """The two modes that an earlier warm-up saw, unless the target has changed since."""
+    if "witnesses" not in saved:
+        return {}
+    seen, xp = saved["witnesses"], namespace(saved)
+
+    def unchanged() -> Any:
+        home, away = values_of(target.density, inward(target, seen[:, :-1]))
+        return (abs(home - seen[0, -1]) < 1e-2 + 1e-5 * abs(home)) & (away > -np.inf)
+
+    holds = only_if(xp.all(xp.isfinite(seen)), unchanged, np.False_)
+    return {"witnesses": namespace(holds, seen).where(holds, seen, np.nan)}
 
 
 def kept_of(

@@ -13,7 +13,7 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, count_kept, kept
 from pdmp_jax.warmup.support import values_of
 from pdmp_jax.xla.eager import at_hand, namespace, only_if
-from pdmp_jax.xla.loops import indices, is_traced, light_jit
+from pdmp_jax.xla.loops import indices, is_traced, light_jit, outside_transformations
 
 _PROBES = 32  # for each chain, the nearest walls
 _BEYOND = 0.01  # in standard deviations
@@ -24,7 +24,7 @@ def noise(density: Density, points: Any, scales: Any) -> Any:
     xp, numbers = namespace(points, scales), np.arange(9, dtype=points.dtype)[:, None, None]
     step = 3 * np.finfo(points.dtype).eps * (xp.abs(points) + 10 * scales)
     probes = (points + numbers * step).astype(points.dtype)
-    if is_traced(density, probes):
+    if is_traced(density, probes) or not outside_transformations():
         values = values_of(density, probes)
     else:  # in a shape that is compiled already
         values = xp.stack([values_of(density, row) for row in probes])

@@ -1,5 +1,6 @@
 """What warm-up is asked, and what it answers, for every kind of sampler."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.xla.checksum import digest
 from pdmp_jax.xla.loops import light_jit
 
 
@@ -53,6 +55,8 @@ class Keys(NamedTuple):
 
 
 @partial(light_jit, static_argnums=1)
-def chain_keys(rng_key: PRNGKey, num_chains: int) -> Keys:
-    """The keys of a run."""
+def chain_keys(rng_key: PRNGKey, num_chains: int, history: Sequence[Array] = ()) -> Keys:
+    """The keys of a run. They depend on the `history` that it resumes, so no stream repeats."""
+    for part in history:
+        rng_key = jax.random.fold_in(rng_key, digest(part))
     return Keys(*jax.random.bits(rng_key, (4, num_chains, 2), jnp.uint32))

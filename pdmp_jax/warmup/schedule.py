@@ -15,7 +15,9 @@ def count_temperatures(size: int) -> int:
 
 def _cold(count: int, fitted_share: Any) -> Any:
     xp = namespace(fitted_share)
-    fitted = xp.clip(xp.round((count - 1) * fitted_share), 1 + (count > 5), max(count - 2, 1))
+    fitted = xp.clip(
+        xp.round((count - 1) * xp.nan_to_num(fitted_share)), 1 + (count > 5), max(count - 2, 1)
+    )
     return (count - 1 - fitted).astype(np.int32)
 
 

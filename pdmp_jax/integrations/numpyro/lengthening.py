@@ -1,4 +1,4 @@
-"""A longer step for NumPyro, which takes seconds to compile its loop anew in every run."""
+"""A longer step for `MCMC`, whose runs are often of one chain, and cost seconds to set up."""
 
 from typing import Any
 

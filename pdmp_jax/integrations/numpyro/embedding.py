@@ -1,0 +1,159 @@
+"""Real coordinates for the sites that NumPyro's own maps do not serve.
+
+Each such site's value is a function of new coordinates u. They get a law given that value which
+sums to one, or else a Jacobian, so the site's marginal and the normaliser are as the model says.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+Site = dict[str, Any]
+# Up to this many categories are taken to have no order. Beyond, they are likelier to be an index.
+_MOST_UNORDERED = 6
+_RING = 8.0  # how tightly the point that stands for an angle keeps to the unit circle
+
+
+class Embedding(NamedTuple):
+    """`encode(value, law)` gives some u, and `decode(u, law)` the value and log q(u | value).
+
+    Attributes:
+        axes: How many more axes u has than the value.
+        is_numpyros: Whether u is NumPyro's own unconstrained value, as `init_params` gives it.
+    """
+
+    encode: Callable[[Array, Any], Array]
+    decode: Callable[[Array, Any], tuple[Array, Array]]
+    axes: int = 0
+    is_numpyros: bool = False
+
+
+def bare(wrapped: Any, attribute: str) -> Any:
+    """What is inside all the wrappers that hold it under this name."""
+    while hasattr(wrapped, attribute):
+        wrapped = getattr(wrapped, attribute)
+    return wrapped
+
+
+def support_of(law: Any) -> Any:
+    """That of one element."""
+    return bare(law.support, "base_constraint")
+
+
+def log_normal(u: Array) -> Array:
+    """The standard normal log density of each entry."""
+    return -(u**2 + math.log(2 * math.pi)) / 2
+
+
+def _sign(u: Array, law: Any) -> tuple[Array, Array]:
+    return (u > 0).astype(int), log_normal(u) + math.log(2)
+
+
+def _floor(u: Array, law: Any) -> tuple[Array, Array]:
+    lower, upper = (getattr(support_of(law), end, None) for end in ("lower_bound", "upper_bound"))
+    value, inside = jnp.floor(u), jnp.ones(u.shape, bool)
+    # Beyond the walls the value stays in the support, so that the model can still be evaluated.
+    if lower is not None:
+        value, inside = jnp.maximum(value, lower), u >= lower
+    if upper is not None:
+        value, inside = jnp.minimum(value, upper), inside & (u < upper + 1)
+    return value.astype(int), jnp.where(inside, 0, -jnp.inf)
+
+
+def _largest(u: Array, law: Any) -> tuple[Array, Array]:
+    # Each pair is compared, so that the surfaces are fixed planes and any category borders all.
+    size = u.shape[-1]
+    first, second = np.triu_indices(size, 1)
+    later = (u[..., second] > u[..., first]).astype(u.dtype)
+    eye = np.eye(size, dtype=u.dtype)
+    wins = later @ eye[second] + (1 - later) @ eye[first]
+    return jnp.argmax(wins, axis=-1).astype(int), jnp.sum(log_normal(u), axis=-1) + math.log(size)
+
+
+def _angle(u: Array, law: Any) -> tuple[Array, Array]:
+    square, half = jnp.sum(u**2, axis=-1), _RING / 2
+    mass = math.lgamma(half + 1) - (half + 1) * math.log(half) - math.log(2)  # along one ray
+    return jnp.arctan2(u[..., 1], u[..., 0]), half * (jnp.log(square) - square) - mass
+
+
+def _sticks(shares: Array, law: Any) -> Array:
+    shares = jnp.maximum(shares, jnp.finfo(shares.dtype).tiny)
+    later = jnp.flip(jnp.cumsum(jnp.flip(shares[..., 1:], -1), axis=-1), -1)
+    return jnp.log(shares[..., :-1] / later * np.arange(later.shape[-1], 0, -1))
+
+
+def _broken_stick(u: Array) -> tuple[Array, Array, Array]:
+    """The shares, their logarithms, and the log Jacobian, which is the sum of those.
+
+    NumPyro takes what is left of the stick as 1 − z. That is nothing below the dtype's epsilon, so
+    its last share cannot be small. Here that is σ(−x), which keeps its precision.
+    """
+    x = u - jnp.log(u.shape[-1] - jnp.arange(u.shape[-1], dtype=u.dtype))
+    zero = jnp.zeros((*u.shape[:-1], 1), u.dtype)
+    left = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-x), axis=-1)], axis=-1)
+    logs = left + jnp.concatenate([jax.nn.log_sigmoid(x), zero], axis=-1)
+    shares = jax.nn.softmax(logs) + jnp.finfo(u.dtype).tiny  # so that they sum to one
+    return shares, logs, jnp.sum(logs, axis=-1)
+
+
+def _simplex(u: Array, law: Any) -> tuple[Array, Array]:
+    shares, _, log_jacobian = _broken_stick(u)
+    return shares, log_jacobian
+
+
+def _dirichlet(u: Array, law: Any) -> tuple[Array, Array]:
+    # The model sees shares that stop at the least float. Their logarithms put its prior right.
+    (shares, logs, log_jacobian), powers = (
+        _broken_stick(u),
+        bare(law, "base_dist").concentration - 1,
+    )
+    return shares, log_jacobian + jnp.sum(powers * (logs - jnp.log(shares)), axis=-1)
+
+
+SIGN = Embedding(lambda k, _: 1.4 * k - 0.7, _sign)
+FLOOR = Embedding(lambda k, _: jnp.floor(k) + 0.5, _floor)
+LARGEST = Embedding(lambda k, law: jax.nn.one_hot(k, support_of(law).upper_bound + 1), _largest, 1)
+ANGLE = Embedding(lambda a, _: jnp.stack([jnp.cos(a), jnp.sin(a)], axis=-1), _angle, 1)
+SIMPLEX = Embedding(_sticks, _simplex, is_numpyros=True)
+DIRICHLET = Embedding(_sticks, _dirichlet, is_numpyros=True)
+
+
+def embedding_of(site: Site, trace: dict[str, Site]) -> Embedding | None:
+    """How a latent site of a trace is embedded, if it needs to be."""
+    law, support = site["fn"], support_of(site["fn"])
+    if support is dist.constraints.circular or _is_unwrapped_angle(site, trace):
+        return ANGLE
+    if support is dist.constraints.simplex:
+        while isinstance(law, dist.ExpandedDistribution | dist.Independent):
+            law = law.base_dist
+        return DIRICHLET if isinstance(law, dist.Dirichlet) and site["scale"] is None else SIMPLEX
+    if not support.is_discrete:
+        return None
+    if isinstance(support, type(dist.constraints.boolean)):
+        return SIGN
+    if support.event_dim or not hasattr(support, "lower_bound"):
+        raise ValueError(
+            f"The latent site {site['name']!r} has the support {support}, and PDMP embeds only "
+            "booleans and ranges of integers. Write it as a chain of Binomials or Categoricals."
+        )
+    categorical = isinstance(bare(law, "base_dist"), dist.CategoricalProbs | dist.CategoricalLogits)
+    return LARGEST if categorical and 2 <= support.upper_bound + 1 <= _MOST_UNORDERED else FLOOR
+
+
+def _is_unwrapped_angle(site: Site, trace: dict[str, Site]) -> bool:
+    """Whether `CircularReparam` made the site. It has a periodic density on the whole line."""
+    flat = isinstance(bare(site["fn"], "base_dist"), dist.ImproperUniform)
+    return flat and is_made_for_another(site, trace, "_unwrapped", "_factor")
+
+
+def is_made_for_another(site: Site, trace: dict[str, Site], suffix: str, partner: str) -> bool:
+    """Whether NumPyro has split some site into this one, an observed partner and their outcome."""
+    stem = site["name"].removesuffix(suffix)
+    outcome, other = trace.get(stem, {}), trace.get(stem + partner, {})
+    return outcome.get("type") == "deterministic" and other.get("is_observed", False)
