@@ -12,7 +12,7 @@ from pdmp_jax.events.parts import Particle
 from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.tracing.program import Region, Site
 from pdmp_jax.tracing.sites import CELLS, cell_ends, state_of
-from pdmp_jax.xla.loops import entry, generic_vectors
+from pdmp_jax.xla.loops import entry, generic_vectors, indices
 
 
 class _Local(NamedTuple):
@@ -22,6 +22,7 @@ class _Local(NamedTuple):
     through: Array
     along: Array
     error: Array
+    is_hit: Array
 
 
 def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: Array) -> Region:
@@ -49,10 +50,21 @@ def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: 
     past = shift + margin / slope
     point += shift * through
 
+    # The estimate of rounding can fall short by chance. The surface that was hit is crossed anyway,
+    # or it would be hit for ever, unless the other crossings can change its function.
+    ends = np.cumsum([site.num_surfaces for site in target.sites])
+    is_hit = [
+        (end - site.num_surfaces + indices(site.num_surfaces) == index)
+        .reshape(site.surfaces_each, *site.shape)
+        .any(axis=0)
+        & (not site.dependent)
+        for site, end in zip(target.sites, ends.tolist(), strict=True)
+    ]
+
     def read(region: Region) -> Region:
         values, linear = jax.linearize(lambda x: target.values(x, region), point)
         errors = target.rounding(point, region, terms)
-        found = zip(values, linear(through), linear(along), errors, strict=True)
+        found = zip(values, linear(through), linear(along), errors, is_hit, strict=True)
         return tuple(
             _state_beyond(site, state, _Local(*local), past, blur).astype(state.dtype)
             for site, state, local in zip(target.sites, held, found, strict=True)
@@ -73,7 +85,7 @@ def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: 
 
 
 def _state_beyond(site: Site, held: Array, local: _Local, past: Array, blur: Array) -> Array:
-    kind, (value, through, along, error) = site.kind, local
+    kind, (value, through, along, error, is_hit) = site.kind, local
     flat = ~(jnp.abs(through) > 0) & ~(jnp.abs(along) > 0)
     plain, rereads = state_of(kind, value), site.dependent or site.maskable
     if kind == "equal":
@@ -88,7 +100,7 @@ def _state_beyond(site: Site, held: Array, local: _Local, past: Array, blur: Arr
     else:
         edge, inside = jnp.zeros_like(value), jnp.where(held, value, -value) >= -slack
     parallel = jnp.abs(along) < jnp.sqrt(jnp.finfo(past.dtype).eps) * jnp.abs(through)
-    coincides = parallel & (jnp.abs(value - through * past - edge) <= slack)
+    coincides = is_hit | parallel & (jnp.abs(value - through * past - edge) <= slack)
     otherwise = jnp.where(inside & ~flat, held, plain) if rereads else held
     return jnp.where(coincides, state_of(kind, edge + jnp.sign(through) / 4), otherwise)
 
