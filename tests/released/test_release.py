@@ -1,6 +1,7 @@
-"""Programs written for commit 83d4185 still run, and the files that it wrote still open."""
+"""Programs written for each release still run, and the files that it wrote still open."""
 
 import json
+import pickle
 from pathlib import Path
 
 import jax
@@ -10,17 +11,22 @@ import pytest
 
 import pdmp_jax as pdmp
 from tests.helpers import KEY, assert_mean, assert_moments
-from tests.released.write import RUNS, described
+from tests.released.write import RUNS, TEMPERED, described
 
 FOLDER = Path(__file__).parent
-INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+RELEASES = ["83d4185", "afe35cc"]
+INTERFACE = {
+    f"{release} {path}": found
+    for release in RELEASES
+    for path, found in json.loads((FOLDER / release / "interface.json").read_text()).items()
+}
 STEP, START, _ = RUNS["step"]
 ABOVE = 0.880797
 
 
 @pytest.mark.parametrize("path", INTERFACE)
 def test_every_name_and_argument_is_still_there(path):
-    then, now = INTERFACE[path], described(path)
+    then, now = INTERFACE[path], described(path.split()[1])
     assert set(then["members"]) <= set(now["members"])
     old = [name for name, *_ in then["parameters"]]
     assert [row for row in now["parameters"] if row[0] in old] == then["parameters"]
@@ -35,7 +41,8 @@ def result():
 
 def test_a_result_has_what_the_manual_listed(result):
     assert set(result.tuning) == {"sampler", "step_time", "cell_time"}
-    assert set(np.load(FOLDER / "step.npz")) <= set(result.state)
+    for release in RELEASES:
+        assert set(np.load(FOLDER / release / "step.npz")) <= set(result.state)
     assert np.shape(result.sampler.basis)[0] == 3
     assert result.sampler.refresh_rate >= 0
     assert result.info.num_events.shape == result.info.num_bound_violations.shape == (4, 1000)
@@ -89,9 +96,10 @@ CHECKS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_file_in_format_1_resumes(name):
-    (target, start, options), state = RUNS[name], np.load(FOLDER / f"{name}.npz")
-    assert state["format"] == 1
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_saved_state_resumes(release, name):
+    (target, start, options), state = RUNS[name], np.load(FOLDER / release / f"{name}.npz")
+    assert state["format"] == (1 if release == "83d4185" or name == "named" else 2)
     more = pdmp.sample(jax.random.key(1), target, start, resume=state, **options)
     CHECKS[name](more.draws)
     np.testing.assert_allclose(more.step_time, state["stride"] * state["unit"], rtol=1e-6)
@@ -100,21 +108,26 @@ def test_a_file_in_format_1_resumes(name):
     np.testing.assert_allclose(nudged.state["position"], state["position"], atol=0.01)
 
 
-@pytest.mark.parametrize("number", [2, 3])
+@pytest.mark.parametrize(("name", "number"), [("step", 2), (*TEMPERED, 3)])
 @pytest.mark.long
-def test_a_file_in_a_later_format_resumes(number):
-    """Each is the state of `sample(KEY, STEP, START, tempering=number == 3)` in version 0.2."""
-    state = np.load(FOLDER / f"format-{number}.npz")
+def test_a_later_format_keeps_all_its_tuning(name, number):
+    state = np.load(FOLDER / "afe35cc" / f"{name}.npz")
     more = pdmp.sample(jax.random.key(1), STEP, START, resume=state)
     assert more.state["format"] == state["format"] == number
     CHECKS["step"](more.draws)
-    for name in set(state) - {
-        "position",
-        "replicas",
-        "undefined_at",
-        "noise",
-        "num_moved",
-        "rejections",
-        "round_trips",
-    }:
+    findings = {"undefined_at", "noise", "num_moved", "witnesses", "unvisited"}
+    for name in set(state) - findings - {"position", "replicas", "rejections", "round_trips"}:
         np.testing.assert_allclose(more.state[name], state[name], rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.long
+def test_a_pickled_numpyro_run_goes_on(release):
+    from numpyro.infer import MCMC
+
+    kernel, state = pickle.loads((FOLDER / release / "numpyro.pickle").read_bytes())
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, **options)
+    mcmc.post_warmup_state = state
+    mcmc.run(state.rng_key, np.zeros(4))
+    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 0, 0.5)

@@ -1,7 +1,11 @@
-"""Write the files of this folder. Run it in a checkout of the release: `python write.py FOLDER`."""
+"""Write the folder of a release. Copy this file into a checkout of it, and there run
+`python -m tests.released.write FOLDER`.
+"""
 
 import inspect
 import json
+import pickle
+import re
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -33,6 +37,7 @@ RUNS = {
         {"sampler": pdmp.bouncy_particle()},
     ),
 }
+TEMPERED = {"tempered": (*RUNS["step"][:2], {"tempering": True})}
 MODULES = ["", ".boundary", ".velocity", ".integrations.numpyro", ".integrations.plots"]
 DOCUMENTED = [
     "pdmp_jax.inference.result.Summary",
@@ -68,17 +73,54 @@ def _simple(default):
     return default if isinstance(default, int | float | str) else None
 
 
+def located(y):
+    import numpyro
+
+    x = numpyro.sample("x", numpyro.distributions.Normal(0, 1000))
+    numpyro.sample("y", numpyro.distributions.Normal(x, 1), obs=y)
+
+
+def numpyro_run():
+    """A kernel and its last state, with NumPy's arrays, which any release of JAX can read."""
+    from numpyro.infer import MCMC
+
+    from pdmp_jax.integrations.numpyro import PDMP
+
+    model = import_module("tests.released.write").located  # by the name that a pickle can find
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(PDMP(model), num_warmup=1000, num_samples=1000, **options)
+    mcmc.run(jax.random.PRNGKey(0), np.zeros(4))
+    return mcmc.sampler, jax.device_get(mcmc.last_state)
+
+
+def in_the_reference():
+    """The dotted names that docs/api.md lists, where the release has that page."""
+    page, paths = Path("docs/api.md"), []
+    entries = (
+        re.findall(r"^::: (\S+)(?:\s+options:\s+members: \[(.*)\])?", page.read_text(), re.M)
+        if page.exists()
+        else []
+    )
+    for path, members in entries:
+        is_module = members and Path(path.replace(".", "/") + ".py").exists()
+        paths += [f"{path}.{name}" for name in members.split(", ")] if is_module else [path]
+    return paths
+
+
 def main(folder):
     paths = [
         f"pdmp_jax{module}.{name}"
         for module in MODULES
         for name in import_module(f"pdmp_jax{module}").__all__
     ]
-    rows = [f"{json.dumps(path)}: {json.dumps(described(path))}" for path in paths + DOCUMENTED]
+    paths = dict.fromkeys(paths + DOCUMENTED + in_the_reference())
+    rows = [f"{json.dumps(path)}: {json.dumps(described(path))}" for path in paths]
     (folder / "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
-    for name, (target, start, options) in RUNS.items():
+    tempers = "tempering" in inspect.signature(pdmp.sample).parameters
+    for name, (target, start, options) in (RUNS | TEMPERED if tempers else RUNS).items():
         result = pdmp.sample(jax.random.key(0), target, start, **options)
         np.savez(folder / f"{name}.npz", **result.state)
+    (folder / "numpyro.pickle").write_bytes(pickle.dumps(numpyro_run()))
 
 
 if __name__ == "__main__":
