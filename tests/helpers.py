@@ -2,11 +2,12 @@
 
 import functools
 import os
+import warnings
+from contextlib import contextmanager
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
@@ -25,12 +26,8 @@ if SHIFT:
     jax.random.key, jax.random.PRNGKey = map(_shifted, (jax.random.key, jax.random.PRNGKey))
 
 KEY = jax.random.key(0)
+STICKING = ["The chains stick where", "A chain stuck for"]
 LEVEL = 1e-5  # for each test of a distribution, as 4.5 standard errors is for a mean
-
-
-def exhaustive(cases, chosen):
-    """Parameters, of which the chosen are run only with `-m ""`."""
-    return [pytest.param(c, marks=[pytest.mark.exhaustive] * (c in chosen)) for c in cases]
 
 
 def assert_mean(values, exact, min_ess=400):
@@ -46,6 +43,22 @@ def assert_moments(values, mean, sd, min_ess=400):
     values = np.asarray(values, float)
     assert_mean(values, mean, min_ess)
     assert_mean((values - mean) ** 2, np.square(sd), min_ess)
+
+
+@contextmanager
+def told():
+    """A list that gets the text of each `SamplingWarning`, once the block has ended."""
+    messages = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pdmp.SamplingWarning)
+        yield messages
+    messages += [str(found.message) for found in caught if found.category is pdmp.SamplingWarning]
+
+
+def assert_right_or_told(messages, expected, values, exact, min_ess=400):
+    """The mean must be right, unless one of the `expected` warnings was given. No other will do."""
+    if not any(words in message for words in expected for message in messages):
+        assert_mean(values, exact, min_ess)
 
 
 def evolve(target, starts, sampler, step_time=1.0, num_steps=3, **options):

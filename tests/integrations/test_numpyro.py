@@ -1,7 +1,9 @@
 """The kernel keeps the contract of NumPyro's `MCMC`, and samples discrete sites."""
 
+import inspect
 import itertools
 import pickle
+import textwrap
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +12,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import MCMC
+from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import special, stats
 
 import pdmp_jax as pdmp
 from pdmp_jax.integrations.numpyro import PDMP, ahead
 from pdmp_jax.integrations.numpyro.model import Embedded
-from tests.helpers import KEY, assert_mean, assert_moments
+from tests.helpers import KEY, assert_mean, assert_moments, told
 
 
 def mcmc_for(model, **options):
@@ -141,7 +143,6 @@ def test_a_kernel_driven_by_hand_reads_its_arguments_each_time():
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_a_whole_run_inside_jit():
     x = jax.jit(lambda y: draws(located, y)["x"])(Y + 3)
     assert_moments(x, 3, 0.5)
@@ -243,7 +244,6 @@ def test_a_support_that_cannot_be_embedded_is_refused_by_name():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.exhaustive
 def test_partly_observed_and_masked_sites():
     def model():
         p, level = numpyro.sample("p", dist.Beta(1, 1)), numpyro.sample("level", dist.Normal())
@@ -285,5 +285,140 @@ def test_a_scalar_observation_may_have_a_latent_support(seen):
 
 @pytest.mark.long
 def test_mass_that_numpyro_rounds_onto_a_bound_is_told():
-    with pytest.warns(pdmp.SamplingWarning, match="pile up within rounding of a bound"):
+    with told() as messages:
         draws(lambda: numpyro.sample("v", dist.Beta(3.0, 0.1)))
+    assert any("pile up within rounding of a bound" in message for message in messages)
+
+
+@pytest.mark.parametrize("how", ["as it is", "pickled", "on new data"])
+@pytest.mark.long
+def test_a_run_that_goes_on_with_its_own_key_never_repeats(how):
+    mcmc, runs = mcmc_for(located), []
+    mcmc.run(KEY, Y)
+    for number in range(1, 4):
+        runs.append(mcmc.get_samples()["x"])
+        mcmc.post_warmup_state = mcmc.last_state
+        mcmc = pickle.loads(pickle.dumps(mcmc)) if how == "pickled" else mcmc
+        mcmc.run(mcmc.post_warmup_state.rng_key, Y + 0.01 * number * (how == "on new data"))
+    assert np.abs(np.triu(np.corrcoef(runs), 1)).max() < 0.15
+
+
+@pytest.mark.long
+def test_a_pickle_gives_the_draws_that_the_run_itself_would(warm_ups):
+    mcmc = mcmc_for(located, chain_method="sequential")
+    mcmc.warmup(KEY, Y)
+    copy = pickle.loads(pickle.dumps(mcmc))
+    for run in (mcmc, copy):
+        run.run(KEY, Y)
+    np.testing.assert_array_equal(copy.get_samples()["x"], mcmc.get_samples()["x"])
+    assert len(warm_ups) == 1
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized", jax.vmap])
+@pytest.mark.long
+@pytest.mark.usefixtures("float64")
+def test_the_draws_that_are_judged_are_those_that_the_user_gets(method, monkeypatch):
+    judged = []
+    monkeypatch.setattr(ahead.Unconstrained, "warn_of", lambda _, result: judged.append(result))
+    mcmc = mcmc_for(located, chain_method=method, thinning=3, num_samples=9002, num_warmup=101)
+    mcmc.run(KEY, Y, extra_fields=["potential_energy", "info.num_events"])
+    (result,), fields = judged, mcmc.get_extra_fields(group_by_chain=True)
+    np.testing.assert_array_equal(mcmc.get_samples(group_by_chain=True)["x"], result.draws["x"])
+    np.testing.assert_array_equal(fields["potential_energy"], -result.logdensity)
+    np.testing.assert_array_equal(fields["info.num_events"], result.info.num_events)
+    assert mcmc.sampler._recorder._pages == {}
+
+
+@pytest.mark.long
+def test_a_short_run_is_told_so_in_numpyros_words():
+    with told() as messages:
+        draws(located, Y, num_samples=30)
+    assert any("should be at least 400. Raise `num_samples`" in message for message in messages)
+    with pytest.raises(ValueError, match="num_samples may be at most"):
+        draws(located, Y, num_samples=2 * 10**9)
+
+
+def rewritten(monkeypatch, old, new):
+    """Put another `MCMC.run` in place, as a later release of NumPyro might."""
+    source, scope = textwrap.dedent(inspect.getsource(MCMC.run)), vars(numpyro.infer.mcmc).copy()
+    assert old in source
+    exec(source.replace(old, new), scope)
+    monkeypatch.setattr(MCMC, "run", scope["run"])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ("init_params", "first_params"),
+        ("._replace(", '.__getattribute__("_replace")('),
+    ],
+    ids=["a renamed argument", "no sign of a new run"],
+)
+@pytest.mark.long
+def test_the_kernel_falls_back_if_numpyro_changes(change, monkeypatch):
+    rewritten(monkeypatch, *change)
+    mcmc = mcmc_for(located)
+    for key, y in zip(jax.random.split(KEY), (Y, Y + 0.3), strict=True):
+        mcmc.run(key, y)
+        assert mcmc.last_state.tape is None
+        assert_moments(mcmc.get_samples(group_by_chain=True)["x"][:, 10:], y[0], 0.5)
+        mcmc.post_warmup_state = mcmc.last_state
+    with pytest.warns(pdmp.SamplingWarning, match="In a trial of 4 chains of 1000 draws: "):
+        draws(PDMP(located, step_time=1e-3), Y)
+
+
+@pytest.mark.long
+def test_a_state_from_a_run_can_be_driven_by_hand():
+    mcmc = mcmc_for(located)
+    mcmc.run(KEY, Y)
+
+    def step(state, _):
+        state = mcmc.sampler.sample(state, (Y + 0.3,), {})
+        return state, state.z["x"]
+
+    assert_moments(jax.lax.scan(step, mcmc.last_state, length=1000)[1].T[:, 10:], 0.3, 0.5)
+
+
+def walled_by_the_other():
+    y = numpyro.sample("y", dist.Normal())
+    numpyro.factor("wall", jnp.where(numpyro.sample("x", dist.Normal()) > y, 0.0, -jnp.inf))
+
+
+def supported_by_the_other():
+    numpyro.sample("x", dist.Uniform(0, numpyro.sample("y", dist.Gamma(3.0))))
+
+
+def far_from_its_start():
+    y = numpyro.sample("y", dist.Normal(0, 100))
+    numpyro.sample("seen", dist.Normal(numpyro.sample("x", dist.Normal(y, 10))), obs=300.0)
+
+
+def with_two_modes():
+    y, x = numpyro.sample("y", dist.Normal()), numpyro.sample("x", dist.Normal(0, 100))
+    modes = dist.Normal(jnp.array([-4, 4]) + y, 0.5).log_prob(x) + jax.nn.log_sigmoid(
+        np.array([-3, 3]) * (y - 1)
+    )
+    numpyro.factor("modes", jax.nn.logsumexp(modes) + x**2 / 2e4)
+
+
+UPPER = stats.norm.expect(lambda y: special.expit(3 * (y - 1)))
+# The model, whether to temper, and the exact means of x and y.
+BLOCKS = {
+    "wall": (walled_by_the_other, False, np.array([1, -1]) / np.sqrt(np.pi)),
+    "support": (supported_by_the_other, False, [1.5, 3]),
+    "far": (far_from_its_start, False, 300 * np.array([10_100, 10_000]) / 10_101),
+    "tempering": (with_two_modes, True, [8 * UPPER - 4, 0]),
+}
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+@pytest.mark.long
+@pytest.mark.usefixtures("optimised")
+def test_a_block_of_a_gibbs_sampler(name):
+    model, tempering, exact = BLOCKS[name]
+    kernel = Gibbs([(PDMP(model, tempering=tempering), ["x"]), (NUTS(model), ["y"])])
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=60_000, progress_bar=False)
+    with told():  # of the block's law at the start of the other, which may be far out
+        mcmc.run(KEY)
+    found = mcmc.get_samples(group_by_chain=True)
+    assert_mean(np.stack([found["x"], found["y"]], axis=-1), exact)
