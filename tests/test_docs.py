@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import pdmp_jax as pdmp
-from tests.helpers import exhaustive
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -33,9 +32,7 @@ LAYERS = [
 ]
 
 
-@pytest.mark.parametrize(
-    "page", exhaustive(PAGES, [ROOT / "docs" / "peers.md"]), ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.long
 def test_the_code_of_a_page_runs_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

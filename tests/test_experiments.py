@@ -24,7 +24,7 @@ from experiments import (
 )
 from experiments.benchmark import ess, measure, results, roster
 from experiments.benchmark.draws import Chunk, Record
-from tests.helpers import KEY, assert_mean, assert_moments, exhaustive
+from tests.helpers import KEY, assert_mean, assert_moments
 
 pytestmark = pytest.mark.long
 
@@ -33,7 +33,7 @@ OTHERS = [classification, threshold_regression, variable_selection]
 
 @pytest.mark.parametrize(
     "example",
-    [changepoint, *exhaustive(OTHERS, OTHERS)],
+    [changepoint, *OTHERS],
     ids=lambda module: module.__name__,
 )
 @pytest.mark.usefixtures("optimised")
@@ -52,13 +52,11 @@ def test_fluxes_agree_with_hopsy(tmp_path):
     assert gap < 4.5
 
 
-@pytest.mark.exhaustive
 def test_monte_carlo_em_reaches_the_maximum_likelihood():
     iterates, exact = monte_carlo_em.main()
     assert_mean(iterates[None], exact, min_ess=50)
 
 
-@pytest.mark.exhaustive
 def test_the_paper_at_a_tiny_size(tmp_path):
     rows = paper.main(
         ["--out", str(tmp_path), "--quick", "--dimensions", "3", "--samplers", "coordinate"]
@@ -159,7 +157,6 @@ def test_a_timed_process_starts_without_any_samplers_imports():
     assert not loaded & {"pdmp_jax", "blackjax", "hopsy", "matplotlib", "pandas", "arviz_stats"}
 
 
-@pytest.mark.exhaustive
 def test_separate_runs_of_the_benchmark_make_one_report(tmp_path):
     command = ["-m", "experiments.benchmark", "--out", tmp_path]
     python(*command, "--targets", "stick", "--samplers", "walk", "--seeds", 1, "--least", 0.1)
@@ -169,7 +166,6 @@ def test_separate_runs_of_the_benchmark_make_one_report(tmp_path):
     assert "| errors | random walk |" in report
 
 
-@pytest.mark.exhaustive
 def test_the_time_to_an_answer_and_its_limit(tmp_path):
     def walk(*options):
         command = ["-m", "experiments.benchmark.answer", "--out", tmp_path, "--seeds", 1]

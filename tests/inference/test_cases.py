@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import pdmp_jax as pdmp
 from experiments import coal
-from tests.helpers import KEY, assert_mean, assert_moments
+from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told
 
 pytestmark = pytest.mark.long
 
@@ -38,7 +38,7 @@ def spellings(first, second):
     cases = [
         ("float32", first),
         ("float64", first),
-        pytest.param("float32", second, marks=pytest.mark.exhaustive),
+        ("float32", second),
     ]
     ids = ["float32", "float64", "respelled"]
     return pytest.mark.parametrize(
@@ -246,8 +246,8 @@ def test_two_worlds_is_right_or_warns():
 
     options = {"num_warmup": 200, "num_draws": 200, "diagnose": False}
     result = pdmp.sample(KEY, logdensity, jnp.array([1.0, 10.0]), **options)
-    if not result.warnings():
-        assert_mean(result.draws[..., 0] > 0, 0.5)
+    told = ["Boundaries were hit", "Warm-up found mass both at", "The chains disagree"]
+    assert_right_or_told(result.warnings(), told, result.draws[..., 0] > 0, 0.5)
 
 
 @in_both_dtypes
@@ -255,14 +255,8 @@ def test_trap_is_right_or_says_so():
     def trap(x):
         return jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]), -INF)
 
-    try:
-        x = draws(trap, jnp.array([0.5, 0.2]))
-    except (pdmp.SamplingError, pdmp.SamplingWarning) as error:
-        message = str(error)
-    else:
-        assert_mean(x[..., 0], 0.5)
-        return
-    assert "change of variables" in message
+    result = pdmp.sample(KEY, trap, jnp.array([0.5, 0.2]), diagnose=False)
+    assert_right_or_told(result.warnings(), STICKING, result.draws[..., 0], 0.5)
 
 
 def test_chains_leave_a_negligible_mode_and_stay_in_one_that_matters():
@@ -306,8 +300,26 @@ def funnel(x):
     return jstats.norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum() - x[0] ** 2 / 18
 
 
-@pytest.mark.parametrize("logdensity", [centred_schools, funnel])
+def narrow_schools():
+    """P(τ < 0.5), by quadrature, with the effects and their mean integrated out."""
+    tau = np.arange(0.0025, 100, 0.005)
+    laws = (stats.multivariate_normal(cov=np.diag(ERRORS**2 + t**2) + 25) for t in tau[::10])
+    masses = np.interp(tau, tau[::10], [law.pdf(EFFECTS) for law in laws]) / (1 + tau**2 / 25)
+    return masses[tau < 0.5].sum() / masses.sum()
+
+
+# The density, whether a draw is in its neck, and the chance of that.
+FUNNELS = {
+    "schools": (centred_schools, lambda x: x[..., 1] < np.log(0.5), narrow_schools),
+    "Neal": (funnel, lambda x: x[..., 0] < -4, lambda: stats.norm.cdf(-4 / 3)),
+}
+
+
+@pytest.mark.parametrize("name", FUNNELS)
 @in_both_dtypes
-def test_a_funnel_is_warned_of_with_its_remedy(logdensity):
+@pytest.mark.usefixtures("optimised")
+def test_a_funnel_is_right_or_warned_of_with_its_remedy(name):
+    logdensity, in_the_neck, exact = FUNNELS[name]
     result = pdmp.sample(KEY, logdensity, jnp.zeros(10), diagnose=False)
-    assert any("non-centred" in message for message in result.warnings())
+    told = ["write them in the non-centred form"]
+    assert_right_or_told(result.warnings(), told, in_the_neck(result.draws), exact(), min_ess=100)

@@ -10,7 +10,7 @@ from jax.experimental.ode import odeint
 from scipy import integrate, stats
 
 import pdmp_jax as pdmp
-from tests.helpers import KEY, assert_mean, assert_moments
+from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told
 from tests.tracing.test_special_values import CASES, mean_of
 
 pytestmark = pytest.mark.long
@@ -170,7 +170,7 @@ def test_a_function_too_noisy_for_float32_is_told_of():
         return -(jnp.sum(y**2) - 2 * x * y.sum() + len(y) * x**2) / 2
 
     result = pdmp.sample(KEY, expanded, 1000.0, diagnose=False)
-    assert any("jax_enable_x64" in message for message in result.warnings())
+    assert any("too coarse for the log density" in message for message in result.warnings())
 
 
 def test_a_proposal_where_the_density_is_nan_is_rejected_and_counted():
@@ -238,8 +238,8 @@ def test_a_pole_at_a_slanted_wall_is_right_or_warned_of():
 
     for key in jax.random.split(KEY, 4):
         result = pdmp.sample(key, logdensity, np.full(3, 0.25), diagnose=False)
-        if not result.warnings():
-            assert_mean(1 - result.draws.sum(-1) < 1e-4, stats.beta(0.25, 22.75).cdf(1e-4))
+        tiny, exact = 1 - result.draws.sum(-1) < 1e-4, stats.beta(0.25, 22.75).cdf(1e-4)
+        assert_right_or_told(result.warnings(), STICKING, tiny, exact)
 
 
 def test_an_onset_that_may_lie_past_the_data_is_right_or_warned_of():
@@ -250,10 +250,11 @@ def test_an_onset_that_may_lie_past_the_data_is_right_or_warned_of():
         return jnp.where(onset > 0, value, -jnp.inf)
 
     masses = np.exp(jax.vmap(logdensity)(days + 0.5)) * np.where(days < 99, 1, 2000)
-    for key in jax.random.split(KEY, 4)[::3]:  # warm-up sees the plateau with only the first
+    for key in jax.random.split(KEY, 2):
         result = pdmp.sample(key, logdensity, 50.0, diagnose=False)
-        if not result.warnings():
-            assert_mean(result.draws > 99, masses[-1] / masses.sum(), min_ess=20)
+        told = ["Warm-up found mass both at", "There is mass that the draws miss", *STICKING]
+        exact = masses[-1] / masses.sum()
+        assert_right_or_told(result.warnings(), told, result.draws > 99, exact, min_ess=20)
 
 
 def signal_over_a_background(s):

@@ -167,7 +167,6 @@ def test_jit_and_vmap_over_a_traced_threshold():
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_a_wall_that_moves_between_jitted_calls():
     def half_line(wall):
         return lambda x: jnp.where(x > wall, -(x**2) / 2, -jnp.inf)

@@ -12,7 +12,7 @@ import pytest
 from jax import lax
 
 import pdmp_jax as pdmp
-from tests.helpers import LEVEL, evolve, exhaustive, same_law
+from tests.helpers import LEVEL, evolve, same_law
 
 CHAINS = 8000
 EDGES, HEIGHTS = np.array([-0.8, 0.1, 0.9]), np.array([0.0, 1.5, -0.5, 1.0], np.float32)
@@ -125,7 +125,7 @@ def exact_draws(terms, count):
     return np.stack(draws, axis=1)
 
 
-@pytest.mark.parametrize("group", exhaustive(GROUPS, ["orders", "kinks", "domains"]))
+@pytest.mark.parametrize("group", GROUPS)
 @pytest.mark.long
 def test_constructs_keep_their_law(group):
     terms = GROUPS[group]

@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import pdmp_jax as pdmp
+from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing import kept
 from tests.helpers import KEY, assert_mean, evolve
 from tests.transitions import generated
@@ -97,3 +98,17 @@ def test_a_state_passes_between_kernels_that_one_key_tuned_on_other_data():
     first, second = tuned(jnp.float32(0)), tuned(jnp.float32(30))
     state = second.step(KEY, first.step(KEY, first.init(0.0))[0])[0]
     np.testing.assert_allclose(state.logdensity, -((state.position - 30) ** 2) / 2, rtol=1e-5)
+
+
+def test_a_surface_is_crossed_even_if_its_rounding_is_underestimated(monkeypatch):
+    def too_little(target, point, region, terms=0):
+        return [1e-6 * error for error in rounding(target, point, region, terms)]
+
+    def logdensity(x):
+        return 1.0 * (jnp.sin(x[0]) > x[1]) - x @ x / 2
+
+    rounding = Piecewise.rounding
+    monkeypatch.setattr(Piecewise, "rounding", too_little)
+    options = {"sampler": pdmp.bouncy_particle(), "num_warmup": 0, "max_events": 1000}
+    x = pdmp.sample(KEY, logdensity, jnp.ones(2), num_draws=2000, **options).draws
+    assert_mean(np.sin(x[..., 0]) > x[..., 1], np.e / (1 + np.e))

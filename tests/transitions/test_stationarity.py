@@ -15,7 +15,6 @@ from tests.helpers import (
     LEVEL,
     by_rejection,
     evolve,
-    exhaustive,
     ignores_the_jump,
     metropolis_without_flip,
     rotation,
@@ -83,7 +82,7 @@ KERNELS = [None, boundary.metropolis(2), boundary.resample]
 
 
 @pytest.mark.parametrize("kernel", range(3), ids=["limit", "metropolis", "resample"])
-@pytest.mark.parametrize("sampler", exhaustive(SAMPLERS, ["sphere"]))
+@pytest.mark.parametrize("sampler", SAMPLERS)
 def test_every_sampler_with_every_kernel(sampler, kernel):
     assert p_value(PAPER, paper_draws(), SAMPLERS[sampler](KERNELS[kernel], kernel), 2.0) > LEVEL
 

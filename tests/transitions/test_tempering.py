@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pdmp_jax as pdmp
 from experiments.benchmark import separated
-from tests.helpers import KEY, assert_mean, exhaustive
+from tests.helpers import KEY, assert_mean
 
 pytestmark = pytest.mark.long
 
@@ -76,7 +76,7 @@ def assert_normaliser(result, exact, most_error=0.25):
     assert abs(result.log_normalizer - exact) < 4.5 * result.log_normalizer_error
 
 
-@pytest.mark.parametrize("name", exhaustive(SEPARATED, ["paper"]))
+@pytest.mark.parametrize("name", SEPARATED)
 @pytest.mark.usefixtures("optimised")
 def test_separated_modes_from_one_start(name):
     logdensity, start, feature, exact, log_normalizer = SEPARATED[name]
@@ -91,21 +91,20 @@ def test_without_tempering_chains_that_are_apart_stay_so():
     starts = np.stack([FAR, FAR, 0 * FAR, 0 * FAR])
     with pytest.warns(pdmp.SamplingWarning) as caught:
         x = pdmp.sample(KEY, erased, starts, per_chain_start=True).draws
-    assert any("tempering=True" in str(warning.message) for warning in caught)
+    assert any("The chains disagree" in str(warning.message) for warning in caught)
     assert list(x[..., 0].mean(axis=1) > 10) == [True, True, False, False]
     assert_mean((x[:2, :, 1] - x[:2, :, 2]) ** 2, 2, min_ess=100)
     assert_mean((x[2:, :, 1] - x[2:, :, 2]) ** 2, 0.002, min_ess=100)
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.exhaustive
 def test_a_named_sampler_keeps_the_heavier_mode_and_warns():
     starts, options = np.stack([FAR, FAR, 0 * FAR, 0 * FAR]), {"per_chain_start": True}
     result = pdmp.sample(
         KEY, erased, starts, sampler=pdmp.bouncy_particle(), diagnose=False, **options
     )
     assert np.all(result.draws[:2, :, 0] > 10)
-    assert any("tempering=True" in message for message in result.warnings())
+    assert any("The chains disagree" in message for message in result.warnings())
 
 
 def test_without_tempering_a_second_mode_shows():
@@ -113,7 +112,7 @@ def test_without_tempering_a_second_mode_shows():
         return jnp.logaddexp(-jnp.sum((x - 10) ** 2) / 2, -jnp.sum((x + 10) ** 2) / 2)
 
     result = pdmp.sample(KEY, logdensity, jnp.full(2, 10.0), diagnose=False)
-    assert any("tempering=True" in message for message in result.warnings())
+    assert any("Warm-up found mass both at" in message for message in result.warnings())
 
 
 def cube(size):
@@ -137,7 +136,7 @@ def simplex(size):
     return body, None, -math.lgamma(size + 1)
 
 
-@pytest.mark.parametrize("case", exhaustive([cube, orthant, simplex], [cube, simplex]))
+@pytest.mark.parametrize("case", [cube, orthant, simplex])
 @pytest.mark.usefixtures("optimised")
 def test_normalisers(case):
     target, start, exact = case(10)
@@ -165,7 +164,6 @@ PAIR = np.log(4 * np.sqrt(np.pi / 2))
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.exhaustive
 def test_the_stated_error_is_honest():
     keys, options = jax.random.split(KEY, 50), {"num_draws": 400, "diagnose": False}
     runs = [pdmp.sample(key, pair, 8.0, tempering=True, **options) for key in keys]
@@ -193,7 +191,6 @@ def test_a_prior_as_the_hot_end():
     assert_normaliser(result, PAIR)
 
 
-@pytest.mark.exhaustive
 def test_under_jit_and_vmap():
     def run(shift):
         return pdmp.sample(KEY, lambda x: pair(x - shift) + shift, 8.0, tempering=True)
@@ -251,7 +248,7 @@ def beyond_a_hollow_wall(x):
 @pytest.mark.parametrize(
     ("logdensity", "start", "count"),
     [
-        pytest.param(slab_around_a_spike, np.zeros(4), 4, marks=pytest.mark.exhaustive),
+        (slab_around_a_spike, np.zeros(4), 4),
         (beyond_a_hollow_wall, np.array([6.0, 0]), 8),
     ],
 )
@@ -286,11 +283,13 @@ def test_narrow_peaks_far_apart_are_all_found():
 
 
 @pytest.mark.long
-def test_a_normaliser_among_more_peaks_than_are_fitted_is_right_or_warned_of():
+def test_a_normaliser_among_more_peaks_than_are_fitted_is_right_or_void():
     for result, exact in aliased_runs(20):
         error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
-        assert "the normaliser" in told.lower() or error < 4.5 * result.log_normalizer_error
-        assert error < 20 or result.log_normalizer_error == np.inf
+        if np.isnan(error):
+            assert "The normaliser rests on a few draws" in told or "to its fitted end" in told
+        else:
+            assert error < 4.5 * result.log_normalizer_error
 
 
 @pytest.mark.long

@@ -23,7 +23,6 @@ def skewed(x):
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_traced_data_get_the_sampler_that_a_plain_call_gets():
     precision = np.linalg.inv(0.9 + 0.1 * np.eye(30)).astype(np.float32)
 
@@ -36,9 +35,7 @@ def test_traced_data_get_the_sampler_that_a_plain_call_gets():
     assert plain.warnings() == traced.warnings() == []
 
 
-@pytest.mark.parametrize(
-    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.exhaustive)], ids=["plain", "jit"]
-)
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 @pytest.mark.long
 def test_warm_up_on_its_own(wrap):
     def warm_up(precision):
