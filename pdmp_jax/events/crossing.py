@@ -47,8 +47,11 @@ def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: 
     errors = jnp.concatenate([jnp.tile(e.ravel(), site.surfaces_each) for site, e in each])
     blur = entry(errors, index) / -slope + jnp.finfo(point.dtype).eps ** 2
     shift = jnp.maximum(margin / -slope, 0) + 2 * blur
-    past = shift + margin / slope
     point += shift * through
+    # Read at the rounded point, so that a surface which is written twice agrees with itself.
+    past = own_margin(point) / slope
+    past = jnp.where(jnp.isfinite(past), past, shift + margin / slope)
+    grain = local.frame.grain
 
     # The estimate of rounding can fall short by chance. The surface that was hit is crossed anyway,
     # or it would be hit for ever, unless the other crossings can change its function.
@@ -66,7 +69,7 @@ def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: 
         errors = target.rounding(point, region, terms)
         found = zip(values, linear(through), linear(along), errors, is_hit, strict=True)
         return tuple(
-            _state_beyond(site, state, _Local(*local), past, blur).astype(state.dtype)
+            _state_beyond(site, state, _Local(*local), past, blur, grain).astype(state.dtype)
             for site, state, local in zip(target.sites, held, found, strict=True)
         )
 
@@ -84,7 +87,9 @@ def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: 
     return lax.while_loop(lambda carry: carry[1] & (carry[2] > 0), settle, start)[0]
 
 
-def _state_beyond(site: Site, held: Array, local: _Local, past: Array, blur: Array) -> Array:
+def _state_beyond(
+    site: Site, held: Array, local: _Local, past: Array, blur: Array, grain: Array
+) -> Array:
     kind, (value, through, along, error, is_hit) = site.kind, local
     flat = ~(jnp.abs(through) > 0) & ~(jnp.abs(along) > 0)
     plain, rereads = state_of(kind, value), site.dependent or site.maskable
@@ -100,7 +105,8 @@ def _state_beyond(site: Site, held: Array, local: _Local, past: Array, blur: Arr
     else:
         edge, inside = jnp.zeros_like(value), jnp.where(held, value, -value) >= -slack
     parallel = jnp.abs(along) < jnp.sqrt(jnp.finfo(past.dtype).eps) * jnp.abs(through)
-    coincides = is_hit | parallel & (jnp.abs(value - through * past - edge) <= slack)
+    gap = jnp.abs(value - through * past - edge)
+    coincides = is_hit | parallel & (gap <= jnp.minimum(slack, grain * jnp.abs(through)))
     otherwise = jnp.where(inside & ~flat, held, plain) if rereads else held
     return jnp.where(coincides, state_of(kind, edge + jnp.sign(through) / 4), otherwise)
 

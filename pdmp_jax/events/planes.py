@@ -76,12 +76,12 @@ class Planes:
 
     def _sides_past_twins(self, sign: Array, index: Array) -> Array:
         """The side of each plane, once one is crossed with all that coincide with it."""
-        first, second, offset, error = self._marks
+        (first, second, offset, error), grain = self._marks, self._local.frame.grain
         own = [entry(mark, index) for mark in self._marks]
         facing = jnp.where(first * own[0] + second * own[1] > 0, 1, -1).astype(first.dtype)
         eps, itself = jnp.finfo(first.dtype).eps, indices(first.size) == index
         twin = jnp.abs(first * own[1] - second * own[0]) <= 1024 * eps
-        twin &= jnp.abs(offset - facing * own[2]) <= error + own[3]
+        twin &= jnp.abs(offset - facing * own[2]) <= jnp.minimum(error + own[3], grain)
 
         def confirmed() -> Array:  # two directions can agree by chance, so compare the normals
             gaps = self._normals - facing[:, None] * entry(self._normals, index)

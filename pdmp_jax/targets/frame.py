@@ -11,6 +11,8 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.xla.loops import entry
 
+GRAIN = 1e-3  # in standard deviations
+
 
 def times(matrix: Array, vector: Array) -> Array:
     """A product with a matrix, or with a diagonal one kept as a vector."""
@@ -41,12 +43,17 @@ class Frame(NamedTuple):
     """The sampler's coordinates z, with x = center + basis z.
 
     Only a curved flow has a center, and only it needs the inverse.
+
+    Attributes:
+        grain: Parallel surfaces that rounding cannot tell apart are crossed as one, but never if
+            they are further apart than this. Far from zero, rounding can span real mass.
     """
 
     basis: Array
     scales: Array
     center: Array | None
     inverse: Array | None
+    grain: Any = GRAIN
 
 
 @dataclass(frozen=True)

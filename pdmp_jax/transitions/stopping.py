@@ -15,7 +15,7 @@ from pdmp_jax.events.parts import Bounces
 from pdmp_jax.events.tables import tabulate
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.density import Density
-from pdmp_jax.targets.frame import Frame, LocalTarget
+from pdmp_jax.targets.frame import GRAIN, Frame, LocalTarget
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.transitions.engine import Loop
 from pdmp_jax.transitions.flight import Landing, Launch, impulse
@@ -152,6 +152,7 @@ def stopping(
     scales, curved = reference.scales / frequency, sampler.dynamics.flow.curved
     inverse = 1 / scales if reference.root is None else reference.inverse / scales
     frame = Frame(reference.basis / frequency, jnp.abs(scales), reference.center, inverse)
+    frame = frame._replace(grain=GRAIN * frequency)
     with jax.default_matmul_precision("highest"):
         tables = tabulate(
             target,

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import pdmp_jax as pdmp
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing import kept
-from tests.helpers import KEY, assert_mean, evolve
+from tests.helpers import KEY, SHIFT, assert_mean, evolve
 from tests.transitions import generated
 from tests.transitions.generated import FAMILY, WAYS, Case
 
@@ -112,3 +112,45 @@ def test_a_surface_is_crossed_even_if_its_rounding_is_underestimated(monkeypatch
     options = {"sampler": pdmp.bouncy_particle(), "num_warmup": 0, "max_events": 1000}
     x = pdmp.sample(KEY, logdensity, jnp.ones(2), num_draws=2000, **options).draws
     assert_mean(np.sin(x[..., 0]) > x[..., 1], np.e / (1 + np.e))
+
+
+@pytest.mark.parametrize("curved", [False, True], ids=["planes", "any surfaces"])
+def test_days_in_decimal_years_are_crossed_one_at_a_time(curved):
+    rng, ulp, count = np.random.default_rng(SHIFT), np.spacing(np.float32(2020)), 20_000
+    days, steps = np.float32(2020 + 22 * ulp * np.arange(31)), np.append(0, rng.normal(size=30))
+
+    def logdensity(x):
+        inside = (x[0] > days[0]) & (x[0] <= days[-1]) & (x[1] ** 2 < 25 if curved else True)
+        level = jnp.where(days < x[0], steps, 0).sum()
+        # The same planes again, tied: between the two, the density would be zero.
+        tied = jnp.all((days < x[0]) == (-x[0] < -days))
+        return jnp.where(inside & tied, level - x[1] ** 2 / 2, -jnp.inf)
+
+    shares = special.softmax(np.cumsum(steps)[:-1])
+    places = days[rng.choice(30, count, p=shares)] + ulp * rng.integers(1, 23, count)
+    starts = np.float32(np.column_stack([places, rng.standard_normal(count)]))
+    reference = {"basis": np.array([200 * ulp, 1]), "center": np.array([days[15], 0])}
+    sampler = replace(pdmp.adjusted(stops="jumps", num_kicks=0, flight_time=1.2), **reference)
+    ends = evolve(logdensity, starts, sampler, step_time=4.8, num_steps=2)[0][:, 0]
+    assert np.mean(np.abs(ends - places) > 44 * ulp) > 0.3
+    found = np.bincount(np.searchsorted(days, ends) - 1, minlength=30)
+    assert np.all(np.abs(found - count * shares) < 4.5 * np.sqrt(count * shares + 4))
+
+
+@pytest.mark.parametrize(
+    ("allowed", "mass"),
+    [
+        (lambda x: (x - 2) ** 2 > 1, stats.norm.sf(3) + stats.norm.cdf(1)),
+        (lambda x: jnp.floor(x) < 2, stats.norm.cdf(2)),
+    ],
+    ids=["a quadric", "a floor"],
+)
+@pytest.mark.long
+def test_a_site_that_a_bound_reads_is_no_bound_itself(allowed, mass):
+    def logdensity(p):
+        scale = jnp.where(allowed(p[0]), p[1], 1.0)
+        return jnp.where(allowed(p[0]) & (scale > 0), -(p[0] ** 2) / 2 - scale, -jnp.inf)
+
+    x = pdmp.sample(KEY, logdensity, jnp.array([0.0, 1]), diagnose=False).draws
+    share = (stats.norm.cdf(1) - stats.norm.cdf(0.75)) / mass
+    assert_mean(np.stack([(x[..., 0] > 0.75) & (x[..., 0] < 1), x[..., 1]], -1), [share, 1])
