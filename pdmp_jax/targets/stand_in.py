@@ -33,6 +33,12 @@ def count_kept(target: Piecewise, stops: Stops) -> int:
     return 0 if program is None or stops == Stops.NONE else program.num_surfaces
 
 
+def keeps_all_jumps(target: Piecewise) -> bool:
+    """Whether flights that stop at jumps can stop at every one."""
+    jumps = sum(site.num_surfaces for site in target.sites if is_break(site))
+    return count_kept(target, Stops.JUMPS) >= jumps
+
+
 def has_few_jumps(target: Piecewise) -> bool:
     """Whether there are jumps, and so few that each may be large and hide much of the mass."""
     count = count_kept(target, Stops.JUMPS) - count_kept(target, Stops.WALLS)
@@ -81,7 +87,13 @@ def _bounds(target: Piecewise) -> Bounds | None:
         _planes, target, tuple(side == 1 for side in required), probes.astype(target.dtype)
     )
     (offset, slopes), xp = at_hand(found), namespace(found)
-    is_proved = xp.concatenate([side.ravel() != FREE for side in required])
+    # The sites that a flat wall reads are kept with it, and they need not be planes.
+    is_proved = xp.concatenate(
+        [
+            side.ravel() != FREE if is_flat_wall(site) else np.zeros(site.num_surfaces, bool)
+            for site, side in zip(target.sites, required, strict=True)
+        ]
+    )
     ones, zeros, slope = slopes[: len(bits)] != 0, slopes[len(bits) : -1] != 0, slopes[-1]
     aligned = is_proved & xp.all(ones != zeros, axis=0) & xp.isfinite(slope)
     axis = xp.where(aligned, xp.sum(ones * (1 << bits)[:, None], axis=0), 0)

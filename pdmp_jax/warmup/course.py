@@ -9,7 +9,14 @@ from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
-from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, has_few_jumps, is_jump
+from pdmp_jax.targets.stand_in import (
+    Bounds,
+    Outline,
+    count_kept,
+    has_few_jumps,
+    is_jump,
+    keeps_all_jumps,
+)
 from pdmp_jax.transitions.adjustment import Chain
 from pdmp_jax.transitions.flights import distinct_stops, make_flights
 from pdmp_jax.transitions.steps import Driver, Schedule
@@ -195,7 +202,9 @@ class Course:
         among |= set() if sampler.named else {Stops.NONE}
         among = set(Stops) if is_traced(self.sampler.stops) else among
         # Shorter steps between kicks do nothing for the rejections that passed jumps cause.
-        passes = self.has_jumps & (sampler.stops != Stops.JUMPS)
+        passes = self.has_jumps & (
+            (sampler.stops != Stops.JUMPS) | (not keeps_all_jumps(self.target))
+        )
         aims = namespace(sampler).asarray([*_AIMS[:2], _AIMS[2 + (self.target.dimension < _FEW)]])
         kind = (sampler.num_kicks > 0) * (2 - passes)
         # While the bulk is being found, with a high gain, any step is unstable somewhere.

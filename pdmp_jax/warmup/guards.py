@@ -22,7 +22,7 @@ _BEYOND = 0.01  # in standard deviations
 def noise(density: Density, points: Any, scales: Any) -> Any:
     """The deviation of the density's rounding errors, from steps too short to bend or jump."""
     xp, numbers = namespace(points, scales), np.arange(9, dtype=points.dtype)[:, None, None]
-    step = 3 * np.finfo(points.dtype).eps * (xp.abs(points) + 10 * scales)
+    step = np.finfo(points.dtype).eps * (xp.abs(points) + 30 * scales)
     probes = (points + numbers * step).astype(points.dtype)
     if is_traced(density, probes) or not outside_transformations():
         values = values_of(density, probes)

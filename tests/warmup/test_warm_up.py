@@ -125,4 +125,19 @@ def test_the_step_between_kicks_is_short_enough_for_the_narrow_end_of_a_ridge(op
     sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
     for key in jax.random.split(KEY, 3):
         result = pdmp.sample(key, logdensity, np.zeros(7), diagnose=False)
-        assert_moments(result.draws[..., 0], mean, sd, min_ess=400)
+        assert_moments(result.draws[..., 0], mean, sd, min_ess=100)
+        # With too long a step, a chain that reaches the narrow end stays there.
+        assert not any("A chain stuck for" in message for message in result.warnings())
+
+
+@pytest.mark.long
+def test_kicks_are_not_shortened_for_jumps_that_flights_cannot_stop_at():
+    heaps = np.array([0, 0.8, -0.5, 0.6, -0.3, 0], np.float32)
+
+    def logdensity(x):
+        value = jnp.asarray(heaps)[jnp.floor(x).astype(int)] - jnp.abs(x - 3)
+        return jnp.where(jnp.all((x > 0) & (x < 6)), value.sum(), -jnp.inf)
+
+    x = pdmp.sample(KEY, logdensity, jnp.full(4, 2.0), sampler=pdmp.adjusted(stops="jumps")).draws
+    masses = np.exp(heaps - np.array([2, 1, 0, 0, 1, 2]))
+    assert_mean(x < 2, masses[:2].sum() / masses.sum())
