@@ -215,3 +215,29 @@ def test_the_kernel_is_as_loud_as_a_plain_call(name, warnings):
         found = draws(model)
     assert_right_or_told(messages, warnings, event(found), exact)
     assert "num_draws" not in " ".join(messages)
+
+
+def with_a_large_site():
+    x = numpyro.sample("x", dist.Normal())
+    numpyro.deterministic("fitted", x * jnp.ones(10**8))
+
+
+def test_a_deterministic_site_counts_toward_the_memory_of_a_run():
+    with pytest.raises(ValueError, match="Keeping the site 'fitted' at num_draws=100,000 needs"):
+        sample_model(KEY, with_a_large_site, num_draws=100_000)
+
+
+@pytest.mark.long
+def test_an_observed_number_can_be_a_size():
+    def model():
+        rate = numpyro.sample("rate", dist.Gamma(2, 1))
+        with numpyro.plate("rows", numpyro.sample("n", dist.Poisson(rate), obs=3)):
+            numpyro.sample("y", dist.Poisson(rate), obs=np.array([1, 2, 2]))
+
+    assert_mean(sample_model(KEY, model).draws["rate"], 2)
+
+
+@pytest.mark.long
+def test_the_diagonal_of_a_correlation_matrix_is_no_cause_for_a_warning():
+    result = sample_model(KEY, lambda: numpyro.sample("R", dist.LKJ(3, 2.0)))
+    assert_mean(result.draws["R"][..., 2, 1] ** 2, 1 / 6)

@@ -13,7 +13,7 @@ from jax import Array
 
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.integrations.numpyro.lengthening import lengthening
-from pdmp_jax.integrations.numpyro.model import Embedded
+from pdmp_jax.integrations.numpyro.model import Embedded, Values
 from pdmp_jax.results.result import Result
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.layout import Layout
@@ -53,6 +53,10 @@ class Unconstrained(Embedded):
 
     def presented(self, result: Result) -> Result:
         return result
+
+    def values(self, position: Values) -> Values:
+        """The latent sites alone. Warnings need no others, which may be large."""
+        return {name: value for name, value in super().values(position).items() if name in position}
 
     def edition(self, layout: Layout) -> np.uint32:
         """A checksum of the model and its data that is the same in every process."""

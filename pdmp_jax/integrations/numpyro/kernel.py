@@ -14,6 +14,7 @@ from jax import Array
 from pdmp_jax.integrations.numpyro import ahead, live
 from pdmp_jax.integrations.numpyro.ahead import Unconstrained
 from pdmp_jax.integrations.numpyro.calls import Call, current_call
+from pdmp_jax.integrations.numpyro.model import Embedded
 from pdmp_jax.integrations.numpyro.state import PDMPState
 from pdmp_jax.integrations.numpyro.tape import Recorder
 from pdmp_jax.results.result import Result
@@ -97,7 +98,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
 
     @usual_settings()
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
-        model = Unconstrained(self._model, model_args, model_kwargs)
+        model = Embedded(self._model, model_args, model_kwargs)
 
         @usual_settings()
         def values(z: Any) -> Any:
@@ -132,7 +133,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         call = self._own_call()
         if call is None or not call.is_concrete or self._is_block:
             model = Unconstrained(self._model, model_args, model_kwargs)
-            idle = 0 if call is not None and call.collects_warmup else num_warmup
+            idle = num_warmup if call is None else call.span[0]
             return self._tried(model, rng_key, num_warmup, init_params, idle).as_given(rng_key)
         if self._latest is None or self._latest[0] is not call.kwargs:
             self._latest = call.kwargs, at_once(lambda: self._started(call))
@@ -179,22 +180,18 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
             model.warn_of(pilot, f"In a trial of {chains} chains of {draws} draws{held}: ")
         pilot = self._lengthened(pilot, model, None)
         states = live.states_after(pilot, model, _tuning(pilot), keys, -idle)
-        return (
-            states._replace(z=jax.vmap(live.site_values(model))(states.z))
-            if self._is_block
-            else states
-        )
+        return states._replace(z=jax.vmap(model.values)(states.z)) if self._is_block else states
 
     def _started(self, call: Call, last: PDMPState | None = None) -> PDMPState:
         """The states for a call, with its draws on tape. `last` is from an earlier run."""
         mcmc, model = call.mcmc, Unconstrained(self._model, call.args, call.kwargs)
         keys, given = _with_chain_axis(call.keys, (call.keys, call.init_params))
-        idle, num_draws = call.iterations(warmed=last is not None)
+        idle, num_draws = call.iterations()
         options = {"progress_bar": getattr(mcmc, "progress_bar", False)}
         with ahead.in_numpyros_words():
             layout = model.require_room(len(keys), max(num_draws, 1), mcmc.num_warmup)
         if last is None:
-            iteration, first = 0, -mcmc.num_warmup * (not call.collects_warmup)
+            iteration, first = 0, -call.span[0]
         else:
             given, iteration = last.z, int(np.max(last.i))
             first = iteration

@@ -1,6 +1,5 @@
 """The kernel's steps where none can be drawn ahead: in `jit`, in a Gibbs sampler, by hand."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,11 +27,6 @@ from pdmp_jax.xla.eager import at_hand
 from pdmp_jax.xla.loops import choose, fast_key, light_jit, step_key, when
 
 _AIMS = 0.35, 0.7  # the acceptance of a block's flights: without kicks, and with them
-
-
-def site_values(model: Embedded) -> Callable[[Values], Values]:
-    """From a position to the values of the latent sites alone."""
-    return lambda position: {k: v for k, v in model.values(position).items() if k in position}
 
 
 def _law(tuning: dict[str, Any]) -> VelocityLaw | None:
@@ -102,7 +96,7 @@ def stepped(state: PDMPState, model: Embedded, is_block: bool, target_stays: boo
             chain = chain._replace(caution=chain.caution * _correction(state.tuning, own.i, info))
         stay = choose(jnp.all(chain.point == own.chain.point) & due, own.stay + 1, 0 * own.stay)
         following = PDMPState.of(chain, info, own.rng_key, own.i + 1, stay)._replace(tape=own.tape)
-        return following._replace(z=site_values(model)(following.z)) if is_block else following
+        return following._replace(z=model.values(following.z)) if is_block else following
 
     if not np.ndim(state.status):
         return one_chain(state.own()).sharing(state)

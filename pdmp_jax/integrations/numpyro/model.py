@@ -15,7 +15,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from pdmp_jax.inference.limits import require_counts, require_room
+from pdmp_jax.inference.limits import require_counts, require_memory, require_room
 from pdmp_jax.integrations.numpyro import embedding
 from pdmp_jax.integrations.numpyro.embedding import Site, bare, log_normal
 from pdmp_jax.results.models import Model, at_each
@@ -23,7 +23,7 @@ from pdmp_jax.targets.layout import Layout
 from pdmp_jax.tracing.compiled import compiled
 
 _LAW = "_pdmp_embedding"  # the end of the name of each factor that is added here
-_SCAN_INDEX = "_scan_current_index"
+_SCAN_INDEX, _GIVEN = "_scan_current_index", "_pdmp_given"
 Values = dict[str, Any]
 
 
@@ -37,7 +37,11 @@ class _Deterministic(numpyro.primitives.Messenger):
             site["value"], np.ndarray | np.generic | int | float
         ):
             # NumPyro checks NumPy data with NumPy, which fails if their support depends on a site.
-            site["value"] = jnp.asarray(site["value"])
+            site["value"], site[_GIVEN] = jnp.asarray(site["value"]), site["value"]
+
+    def postprocess_message(self, site: Site) -> None:
+        if _GIVEN in site and not np.ndim(site[_GIVEN]):  # the model may use a number as a size
+            site["value"] = site[_GIVEN]
 
 
 class _Unmasked(numpyro.primitives.Messenger):
@@ -91,6 +95,8 @@ class Embedded(Model):
             if embedding.is_made_for_another(site, trace, "_unobserved", "_observed")
         }
         self.latent = tuple(sites)
+        supports = {name: embedding.support_of(site["fn"]) for name, site in sites.items()}
+        self._correlations = [n for n in sites if supports[n] is dist.constraints.corr_matrix]
         self.unrounded = tuple(name for name in found if found[name] is embedding.DIRICHLET)
 
     def _trace(self, rng_key: PRNGKey, strategy: Any) -> dict[str, Site]:
@@ -139,15 +145,21 @@ class Embedded(Model):
             model = handlers.substitute(model, data={name: found[name] for name in rest})
             trace = handlers.trace(model).get_trace(*self.args, **self.kwargs)
             found |= {name: trace[name]["value"] for name in self.embeddings}
+        for name in self._correlations:  # whose diagonal would otherwise seem to move, by rounding
+            found[name] = jnp.where(np.eye(found[name].shape[-1], dtype=bool), 1, found[name])
         return found
 
     def require_room(self, num_chains: int, num_draws: int, num_warmup: int) -> Layout:
         """The layout of a position, if such a run fits the limits. Its starts alone may not."""
         start = partial(self._start, strategy=numpyro.infer.init_to_feasible, given={})
-        layout = Layout.of(jax.eval_shape(start, jax.random.key(0)))
+        position = jax.eval_shape(start, jax.random.key(0))
+        layout, sites = Layout.of(position), jax.eval_shape(self.values, position)
         counts = {"num_chains": num_chains, "num_draws": num_draws, "num_warmup": num_warmup}
         require_counts(**counts)
         require_room(layout.size, layout.dtype.itemsize, tempering=0, **counts)
+        sizes = {name: site.size * site.dtype.itemsize for name, site in sites.items()}
+        given = f"Keeping the site {max(sizes, key=sizes.__getitem__)!r} at num_draws={num_draws:,}"
+        require_memory(sum(sizes.values()) * num_chains * num_draws, given, layout.size)
         return layout
 
     def position(self, values: Values) -> Values:
