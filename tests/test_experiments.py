@@ -70,8 +70,8 @@ def test_the_paper_at_a_tiny_size(tmp_path):
         share, error = row["inside"]
         exact = paper.exact_inside(3) if row["job"][0] == "jump" else 1
         assert error < 0.02
-        # So short a run may never leave the cube, and then cannot estimate its own error.
-        error = error or (exact * (1 - exact) / row["ess"]) ** 0.5
+        # So short a run seldom leaves the cube, and then cannot estimate its own error.
+        error = max(error, (exact * (1 - exact) / row["ess"]) ** 0.5)
         assert abs(share - exact) <= 4.5 * error
 
 

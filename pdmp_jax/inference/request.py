@@ -20,6 +20,7 @@ from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import as_piecewise, inward, require_finite, start_of, trace_plain
+from pdmp_jax.tracing.sites import UnsupportedOperationError
 from pdmp_jax.transitions.steps import Driver
 from pdmp_jax.warmup import adjusted as adjusted_warmup
 from pdmp_jax.warmup import tempered as tempered_warmup
@@ -143,6 +144,6 @@ def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
             driver, keys, request
         )
     except COMPILED_ERRORS as error:
-        if "callback" not in str(error).lower():
+        if "callback" not in str(error).lower() or isinstance(error, UnsupportedOperationError):
             raise
         raise SamplingError(raised(error, 0)) from error

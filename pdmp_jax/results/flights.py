@@ -111,6 +111,9 @@ def from_sticking(
         for side, edge in (("lowest", order[:count]), ("highest", order[::-1][:count])):
             if count < 10:
                 return []
+            # A value that the chains come back to is an atom at a bound, with nothing beyond it.
+            if np.sum((after == before[edge[0]]) & (before != after)) >= _FEWEST_VISITS:
+                continue
             share = rates[edge].mean() / max(rates.mean(), 1e-12)
             stay = np.mean((after[edge] - before[edge[-1]]) * (1 if side == "highest" else -1) >= 0)
             if any(share < least and stay > most for least, most in signs):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdmp_jax.results.diagnostics import run_warnings
+from pdmp_jax.results.diagnostics import Draws, run_warnings
 from pdmp_jax.transitions.state import Info
 
 
@@ -15,7 +15,8 @@ def test_a_large_run_is_judged_in_every_coordinate():
     info = Info._make(np.zeros((4, 500), int) for _ in Info._fields)
     names = [f"x[{i}]" for i in range(3000)]
     state = {"unvisited": np.zeros(3)}
-    coarse, apart, *_ = run_warnings(names, flat, logdensity, info, state)
+    draws = Draws(names, flat, state, np.ones(3000, bool))
+    coarse, apart, *_ = run_warnings(draws, logdensity, info, trial=False)
     assert "too coarse for x[1500]" in coarse
     assert "R-hat" in apart
     assert "x[2900]" in apart
