@@ -18,13 +18,14 @@ PAGES = [
 ]
 LAYERS = [
     {"xla", "status", "arguments", "progress", "extras"},
-    {"velocity", "boundary", "flow", "flux"},
+    {"velocity", "boundary", "flow", "flux", "mixing"},
     {"samplers"},
     {"tracing", "presolve"},
     {"targets"},
     {"events"},
-    {"transitions"},
-    {"warmup"},
+    {"kernels"},
+    {"exploration"},
+    {"adaptation"},
     {"running"},
     {"results"},
     {"inference"},

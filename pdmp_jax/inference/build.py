@@ -9,6 +9,12 @@ from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.arguments import require_count, require_number
+from pdmp_jax.kernels.engine import MAX_EVENTS
+from pdmp_jax.kernels.flights import most_events
+from pdmp_jax.kernels.markov import MarkovKernel, initial_state
+from pdmp_jax.kernels.plan import make_plan, with_reference
+from pdmp_jax.kernels.planning import can_kick, make_flights, untuned
+from pdmp_jax.kernels.state import Info, State
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit
 from pdmp_jax.targets.layout import Layout
@@ -16,12 +22,6 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.targets.survey import survey
 from pdmp_jax.targets.target import as_piecewise, edition_of
-from pdmp_jax.transitions.adjustment import most_events
-from pdmp_jax.transitions.engine import MAX_EVENTS
-from pdmp_jax.transitions.flights import can_kick, make_flights, untuned
-from pdmp_jax.transitions.kernel import MarkovKernel, initial_state
-from pdmp_jax.transitions.plan import make_plan, with_reference
-from pdmp_jax.transitions.state import Info, State
 from pdmp_jax.xla.eager import at_hand, at_once
 from pdmp_jax.xla.loops import is_traced, without_gradient
 from pdmp_jax.xla.settings import usual_settings

@@ -7,11 +7,17 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
+from pdmp_jax.adaptation import adjusted as adjusted_warmup
+from pdmp_jax.adaptation import tempered as tempered_warmup
+from pdmp_jax.adaptation import unadjusted as unadjusted_warmup
+from pdmp_jax.adaptation.ready import Keys, Ready, Request, chain_keys
 from pdmp_jax.arguments import require_count, require_key, require_number
+from pdmp_jax.inference.failures import raised
 from pdmp_jax.inference.limits import require_counts, require_room
-from pdmp_jax.results.failures import raised
+from pdmp_jax.inference.saved import restored, with_chains
+from pdmp_jax.kernels.ladder import count_temperatures
+from pdmp_jax.kernels.steps import Driver
 from pdmp_jax.results.result import Result
-from pdmp_jax.results.saved import restored, with_chains
 from pdmp_jax.running.runner import COMPILED_ERRORS
 from pdmp_jax.samplers.adjusted import Adjusted, adjusted
 from pdmp_jax.samplers.base import require_fit
@@ -21,12 +27,6 @@ from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import as_piecewise, inward, require_finite, start_of, trace_plain
 from pdmp_jax.tracing.sites import UnsupportedOperationError
-from pdmp_jax.transitions.steps import Driver
-from pdmp_jax.warmup import adjusted as adjusted_warmup
-from pdmp_jax.warmup import tempered as tempered_warmup
-from pdmp_jax.warmup import unadjusted as unadjusted_warmup
-from pdmp_jax.warmup.ready import Keys, Ready, Request, chain_keys
-from pdmp_jax.warmup.schedule import count_temperatures
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import without_gradient
 

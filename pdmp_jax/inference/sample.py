@@ -10,13 +10,18 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
+from pdmp_jax.adaptation.ready import Keys, Ready, Request
+from pdmp_jax.exploration.necks import neck
+from pdmp_jax.exploration.scan import scanned
+from pdmp_jax.inference.failures import failure_message, raised, source_of_nan
 from pdmp_jax.inference.request import Default, prepare, requested
-from pdmp_jax.results.failures import failure_message, raised, source_of_nan
-from pdmp_jax.results.funnels import neck
+from pdmp_jax.inference.saved import saved
+from pdmp_jax.kernels.engine import MAX_EVENTS
+from pdmp_jax.kernels.ladder import Ladder
+from pdmp_jax.kernels.steps import Schedule, Trace
+from pdmp_jax.kernels.tempering import Readings
 from pdmp_jax.results.models import Model
 from pdmp_jax.results.result import Result
-from pdmp_jax.results.saved import saved
-from pdmp_jax.results.scan import scanned
 from pdmp_jax.results.tempering import log_normalizer, travel
 from pdmp_jax.running.interrupts import deferred_interrupt
 from pdmp_jax.running.runner import Runner
@@ -24,11 +29,6 @@ from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import outward
-from pdmp_jax.transitions.engine import MAX_EVENTS
-from pdmp_jax.transitions.ladder import Ladder
-from pdmp_jax.transitions.steps import Schedule, Trace
-from pdmp_jax.transitions.tempering import Readings
-from pdmp_jax.warmup.ready import Keys, Ready, Request
 from pdmp_jax.xla.eager import at_hand
 from pdmp_jax.xla.loops import is_traced
 from pdmp_jax.xla.settings import usual_settings

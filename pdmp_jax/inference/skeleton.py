@@ -10,8 +10,11 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.arguments import require_key, require_number
+from pdmp_jax.inference.failures import failure_message
 from pdmp_jax.inference.limits import require_counts, require_memory
-from pdmp_jax.results.failures import failure_message
+from pdmp_jax.kernels.engine import advance
+from pdmp_jax.kernels.plan import Plan, make_plan, with_reference
+from pdmp_jax.kernels.state import State, fresh_state, launched
 from pdmp_jax.results.skeleton import Event, Skeleton
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit
@@ -20,9 +23,6 @@ from pdmp_jax.status import SamplingError
 from pdmp_jax.targets.frame import times
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import require_finite, resolved
-from pdmp_jax.transitions.engine import advance
-from pdmp_jax.transitions.plan import Plan, make_plan, with_reference
-from pdmp_jax.transitions.state import State, fresh_state, launched
 from pdmp_jax.xla.loops import fast_key, is_traced, step_key, without_gradient
 from pdmp_jax.xla.settings import usual_settings
 

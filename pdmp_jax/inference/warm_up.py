@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
+from pdmp_jax.inference.failures import failure_message
 from pdmp_jax.inference.request import prepare, requested
-from pdmp_jax.results.failures import failure_message
+from pdmp_jax.kernels.engine import MAX_EVENTS
+from pdmp_jax.kernels.markov import MarkovKernel
+from pdmp_jax.kernels.state import State, failing, placed
 from pdmp_jax.running.runner import Runner
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.target import outward
-from pdmp_jax.transitions.engine import MAX_EVENTS
-from pdmp_jax.transitions.kernel import MarkovKernel
-from pdmp_jax.transitions.state import State, failing, placed
 from pdmp_jax.xla.checksum import checksum
 from pdmp_jax.xla.settings import usual_settings
 

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdmp_jax.kernels.state import Info
+from pdmp_jax.mixing import FEWEST_DRAWS, plainly_mixed, slowest, statistic
 from pdmp_jax.results.flights import from_rejections, from_sticking, from_witnesses
-from pdmp_jax.results.funnels import from_funnel
+from pdmp_jax.results.missed import from_funnel, from_scan
 from pdmp_jax.results.rounding import from_noise, from_poles, from_precision
-from pdmp_jax.results.scan import from_scan
-from pdmp_jax.results.statistics import FEWEST_DRAWS, plainly_mixed, slowest, statistic
 from pdmp_jax.targets.layout import describe
-from pdmp_jax.transitions.state import Info
 
 _LOWEST_ESS = 400  # with which R-hat may be 1.01
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.results.statistics import by_coordinate
+from pdmp_jax.kernels.flights import count_flights
+from pdmp_jax.kernels.state import Info
+from pdmp_jax.mixing import by_coordinate
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
-from pdmp_jax.transitions.adjustment import count_flights
-from pdmp_jax.transitions.state import Info
 
 _REMEDY = (
     "If it is a heavy tail, or a wall at which the density is unbounded, make a change of "

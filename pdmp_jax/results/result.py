@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from pdmp_jax.kernels.state import Info
+from pdmp_jax.mixing import statistic
 from pdmp_jax.results import tempering
 from pdmp_jax.results.arviz import to_arviz
 from pdmp_jax.results.diagnostics import Draws, run_warnings, totals
 from pdmp_jax.results.flights import described
-from pdmp_jax.results.statistics import statistic
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import Status
 from pdmp_jax.targets.layout import Layout
-from pdmp_jax.transitions.state import Info
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
 

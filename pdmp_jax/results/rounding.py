@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.results.statistics import by_coordinate
+from pdmp_jax.mixing import by_coordinate
 
 _FLOAT64 = "use float64: jax.config.update('jax_enable_x64', True)."
 # If this share of the draws is within so many steps of rounding of an end, about as much is beyond.

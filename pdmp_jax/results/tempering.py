@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.transitions.tempering import Readings
-from pdmp_jax.warmup.schedule import count_temperatures
+from pdmp_jax.kernels.ladder import count_temperatures
+from pdmp_jax.kernels.tempering import Readings
 from pdmp_jax.xla.eager import namespace
 
 _BATCHES, _FEWEST_TRIPS = 32, 20

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from pdmp_jax.transitions.steps import Rows, Schedule, take_steps
+from pdmp_jax.kernels.steps import Rows, Schedule, take_steps
 from pdmp_jax.xla.fusion import fused
 
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pdmp_jax.adaptation.ready import Keys, Request
+from pdmp_jax.kernels.steps import Rows, Schedule, Trace
 from pdmp_jax.progress import progress_bar
 from pdmp_jax.running.blocks import Execution, run_block
 from pdmp_jax.running.cores import group_size, side_by_side
 from pdmp_jax.running.devices import distributed, gathered, mesh_for, padded
-from pdmp_jax.transitions.steps import Rows, Schedule, Trace
-from pdmp_jax.warmup.ready import Keys, Request
 from pdmp_jax.xla.fusion import COMPILER_OPTIONS
 from pdmp_jax.xla.loops import is_traced, outside_transformations
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pdmp_jax.tracing.original import Original
+from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.loops import light_jit
 
 
 @jax.tree_util.register_dataclass
@@ -25,3 +27,15 @@ class Density:
         """The gradient, with zero where it is not finite: any force makes a valid kick."""
         gradient = self.original.gradient([*self.consts, point])
         return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+
+@light_jit
+def values_at(density: Density, points: Array) -> Array:
+    """The user's log density at each point."""
+    return lax.map(density, points)
+
+
+def values_of(density: Density, points: Any) -> Any:
+    """`values_at` for points with any leading axes, as a NumPy array unless it is traced."""
+    flat = points.reshape(-1, points.shape[-1])
+    return at_hand(values_at(density, flat)).reshape(points.shape[:-1])

@@ -10,9 +10,9 @@ import pytest
 from jax.scipy.stats import norm
 
 import pdmp_jax as pdmp
+from pdmp_jax.adaptation.window import Window
 from pdmp_jax.inference import limits
-from pdmp_jax.transitions.flight import open_uniforms
-from pdmp_jax.warmup.window import Window
+from pdmp_jax.kernels.flight import open_uniforms
 from tests.helpers import KEY, assert_moments
 
 X = jnp.zeros(2)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pdmp_jax.kernels.state import Info
 from pdmp_jax.results.diagnostics import Draws, run_warnings
-from pdmp_jax.transitions.state import Info
 
 
 def test_a_large_run_is_judged_in_every_coordinate():

@@ -14,10 +14,10 @@ from jax import Array
 from pdmp_jax.inference.sample import sample
 from pdmp_jax.integrations.numpyro.lengthening import lengthening
 from pdmp_jax.integrations.numpyro.model import Embedded, Values
+from pdmp_jax.kernels.engine import MAX_EVENTS
 from pdmp_jax.results.result import Result
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.layout import Layout
-from pdmp_jax.transitions.engine import MAX_EVENTS
 from pdmp_jax.xla.checksum import checksum, digest
 from pdmp_jax.xla.eager import at_hand
 from pdmp_jax.xla.loops import is_traced, light_jit

@@ -11,18 +11,18 @@ import numpyro
 from chex import PRNGKey
 from jax import Array
 
+from pdmp_jax.inference.saved import with_chains
 from pdmp_jax.integrations.numpyro import ahead, live
 from pdmp_jax.integrations.numpyro.ahead import Unconstrained
 from pdmp_jax.integrations.numpyro.calls import Call, current_call
 from pdmp_jax.integrations.numpyro.model import Embedded
 from pdmp_jax.integrations.numpyro.state import PDMPState
 from pdmp_jax.integrations.numpyro.tape import Recorder
+from pdmp_jax.kernels.ladder import Rungs
 from pdmp_jax.results.result import Result
-from pdmp_jax.results.saved import with_chains
 from pdmp_jax.samplers.adjusted import adjusted
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.layout import Layout
-from pdmp_jax.transitions.ladder import Rungs
 from pdmp_jax.xla.eager import at_hand, at_once
 from pdmp_jax.xla.loops import is_traced, outside_transformations
 from pdmp_jax.xla.settings import usual_settings

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_jax.mixing import rough_time
 from pdmp_jax.results.result import Result, flattened
-from pdmp_jax.results.statistics import rough_time
 from pdmp_jax.tracing.original import Original
 from pdmp_jax.xla.eager import at_hand, namespace
 

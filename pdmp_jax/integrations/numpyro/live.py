@@ -12,16 +12,16 @@ from jax import Array
 from pdmp_jax.inference.build import kernel_for
 from pdmp_jax.integrations.numpyro.model import Embedded, Values
 from pdmp_jax.integrations.numpyro.state import PDMPState
+from pdmp_jax.kernels.engine import MAX_EVENTS
+from pdmp_jax.kernels.flights import most_events
+from pdmp_jax.kernels.ladder import make_ladder
+from pdmp_jax.kernels.markov import MarkovKernel, initial_state
+from pdmp_jax.kernels.state import Info, State
+from pdmp_jax.kernels.tempering import Replicas
 from pdmp_jax.results.result import Result
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.transitions.adjustment import most_events
-from pdmp_jax.transitions.engine import MAX_EVENTS
-from pdmp_jax.transitions.kernel import MarkovKernel, initial_state
-from pdmp_jax.transitions.ladder import make_ladder
-from pdmp_jax.transitions.state import Info, State
-from pdmp_jax.transitions.tempering import Replicas
 from pdmp_jax.velocity import VelocityLaw
 from pdmp_jax.xla.eager import at_hand
 from pdmp_jax.xla.loops import choose, fast_key, light_jit, step_key, when

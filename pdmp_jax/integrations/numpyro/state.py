@@ -11,7 +11,7 @@ from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.integrations.numpyro.calls import current_call
-from pdmp_jax.transitions.state import Info, State
+from pdmp_jax.kernels.state import Info, State
 from pdmp_jax.xla.loops import light_jit
 
 _STUCK = 25  # equal draws in a row, after which a chain counts as diverging

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdmp_jax.kernels.state import Info
 from pdmp_jax.results.result import Result, flattened
 from pdmp_jax.status import Status
-from pdmp_jax.transitions.state import Info
 from pdmp_jax.xla.eager import at_hand
 from pdmp_jax.xla.loops import entry, when
 

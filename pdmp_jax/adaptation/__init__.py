@@ -1,0 +1,1 @@
+"""Warm-up: one loop over windows, and the adapters that learn from each."""

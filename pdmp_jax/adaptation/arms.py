@@ -1,0 +1,107 @@
+"""The ways of flying that warm-up chooses among, and what each would cost."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_jax.adaptation.gaussian import is_gaussian
+from pdmp_jax.events.tables import count_tabled, fits
+from pdmp_jax.kernels.planning import distinct_stops, is_billiard, is_flat
+from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import LARGEST_DENSE
+from pdmp_jax.targets.stand_in import count_kept, has_few_jumps
+from pdmp_jax.xla.loops import is_traced
+
+
+class Arm(NamedTuple):
+    """One way of flying; or, with an array in each field, several.
+
+    Attributes:
+        looped: Whether the event loop runs it.
+        curved: Whether the reference bends the path. If not, it only sets the units.
+        own: Whether the reference is the target's own Gaussian rather than a fitted law.
+    """
+
+    stops: Any
+    looped: Any
+    kicked: Any
+    curved: Any
+    own: Any = False
+
+
+def is_own_stand_in(target: Piecewise) -> bool:
+    """Whether flights that stop at every jump are never rejected."""
+    whole = count_kept(target, Stops.JUMPS) == target.num_surfaces
+    return whole and (is_flat(target) or is_gaussian(target))
+
+
+def arms_for(target: Piecewise, sampler: Adjusted, kicked: bool) -> Arm:
+    """The arms that fit the target and what the user has set, the likeliest to win first."""
+    same, gaussian = distinct_stops(target), is_gaussian(target) and sampler.basis is None
+    flat, arms = is_flat(target) if sampler.named else is_billiard(target), []
+    gaussian &= not flat
+    if not sampler.named:
+        if target.dimension <= LARGEST_DENSE or not kicked:
+            arms.append(Arm(Stops.NONE, False, False, True))
+        arms.append(Arm(Stops.NONE, False, kicked, False))
+        arms += [Arm(Stops.NONE, False, True, True)] * kicked
+        arms += [Arm(Stops.NONE, False, False, True, True)] * (gaussian and len({*same[1:]}) == 1)
+    for stops in sorted({*same[1:]} - (set() if sampler.named else {Stops.NONE})):
+        arms += [Arm(stops, True, False, True, True)] * gaussian
+        arms += [Arm(stops, True, False, not flat)] * (sampler.named or not kicked)
+        arms += [Arm(stops, True, True, sampler.named)] * kicked
+
+    def known(value: Any) -> bool:
+        return value is not None and not is_traced(value)
+
+    if known(sampler.stops):
+        stops = same[int(sampler.stops)]
+        fitting = [arm for arm in arms if arm.stops == stops]
+        arms = fitting or [Arm(stops, True, False, True), *[Arm(stops, True, True, True)] * kicked]
+    elif known(sampler.degrees_of_freedom) and sampler.degrees_of_freedom < math.inf:
+        arms = [Arm(Stops.NONE, False, kicks, True) for kicks in {False, kicked}]
+    elif has_few_jumps(target) and is_own_stand_in(target):
+        # A short trial cannot tell a flight that crosses all jumps from one that has missed them.
+        arms = [arm for arm in arms if arm.stops == Stops.JUMPS]
+    if known(sampler.num_kicks):
+        wanted = kicked and bool(sampler.num_kicks)
+        arms = [arm for arm in arms if arm.kicked == wanted] or [arms[0]._replace(kicked=wanted)]
+    return Arm(*map(np.array, zip(*arms, strict=True)))
+
+
+class Prices(NamedTuple):
+    """Counted costs, in about nanoseconds: of a flight, a kick and an event."""
+
+    flight: Any
+    kick: Any
+    event: Any
+
+    def of(self, kicks: Any, events: Any) -> Any:
+        return self.flight + kicks * self.kick + events * self.event
+
+
+def product_cost(size: int) -> float:
+    """That of a product with a dense basis."""
+    return 0.2 * size**2
+
+
+def prices(target: Piecewise, arm: Arm, dense: bool) -> Prices:
+    """The prices for one arm, under a dense basis or a diagonal one."""
+    size, original = target.dimension, target.density.original
+    product = product_cost(size) * dense
+    flight = 300 + 10 * size + 2 * product + original.cost
+    kick = 50 + 2 * size + 2 * product + (original.gradient_cost if arm.kicked else 0)
+    if not arm.looped:
+        return Prices(flight, kick, 0.0)
+    count, program = count_kept(target, Stops(arm.stops)), target.program
+    planes = count * (0.2 * size if dense or program.matrix_surfaces else 1)
+    tabled = 0.0  # the share of hits that need no product
+    if count and target.fixed_planes and fits(count * size, target.dtype):
+        tabled = (dense or program.matrix_surfaces) * count_tabled(count, count, size, target.dtype)
+        tabled /= count
+    event = 150 + 3 * count + size + 3 * (1 - tabled) * (planes + product)
+    if arm.stops == Stops.JUMPS:
+        event += count if program.shared_gradient else 2 * (original.cost + product)
+    return Prices(flight + 500 + 2 * planes, kick + 300 + planes + event, event)

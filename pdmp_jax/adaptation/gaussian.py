@@ -1,0 +1,48 @@
+"""The Gaussian that a target's smooth part is, where tracing proves it quadratic."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.adaptation.fit import regular
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.survey import derivatives
+from pdmp_jax.xla.eager import at_hand, namespace
+from pdmp_jax.xla.loops import is_traced
+
+_LARGEST_DENSE = 2048
+# A direction that is flat, or wider than this relative to the draws, gets this width.
+_WIDEST = 100.0
+
+
+def is_gaussian(target: Piecewise) -> bool:
+    """Whether the smooth part is proved linear or quadratic, and the same in every region."""
+    return target.program.degree in (1, 2) and target.program.shared_gradient
+
+
+def shape_of_basis(target: Piecewise) -> tuple[int, ...]:
+    """That of the basis which `own_gaussian` gives under a transformation."""
+    return (target.dimension,) * (2 if target.dimension <= _LARGEST_DENSE else 1)
+
+
+def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[tuple[Any, Any], Any]:
+    """The mean and a root of the covariance; and whether they were too wide to be given in full.
+
+    They come from derivatives at a draw, in a fitted basis: at a far point such as zero, or in the
+    user's units, float32 would give only noise. In very many dimensions the Hessian is taken to be
+    diagonal, and if it is not, flights will be rejected.
+    """
+    dense = len(shape_of_basis(target)) == 2
+    gradient, hessian = at_hand(derivatives(target, point, basis, dense))
+    xp = namespace(gradient, basis)
+    precision = xp.nan_to_num(-hessian, posinf=0, neginf=0)
+    if basis.ndim == 1 and dense and not is_traced(precision):
+        diagonal = np.diag(precision)
+        precision = diagonal if np.array_equal(precision, np.diag(diagonal)) else precision
+    if precision.ndim == 1:
+        root = xp.maximum(precision, _WIDEST**-2) ** -0.5
+        return (point + basis * root**2 * gradient, basis * root), xp.min(precision) < _WIDEST**-2
+    values, vectors = xp.linalg.eigh((precision + precision.T) / 2)
+    root = (vectors * xp.maximum(values, _WIDEST**-2) ** -0.5) @ vectors.T
+    basis = basis[:, None] * root if basis.ndim == 1 else basis @ root
+    return (point + basis @ (root @ gradient), regular(basis)), values[0] < _WIDEST**-2

@@ -1,0 +1,57 @@
+"""Where the rungs of a ladder go: so that all swaps are rejected equally often."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.kernels.ladder import Rungs
+from pdmp_jax.xla.eager import mapped, namespace, pick
+
+
+def _cold(count: int, fitted_share: Any) -> Any:
+    xp = namespace(fitted_share)
+    fitted = xp.clip(
+        xp.round((count - 1) * xp.nan_to_num(fitted_share)), 1 + (count > 5), max(count - 2, 1)
+    )
+    return (count - 1 - fitted).astype(np.int32)
+
+
+def first_betas(count: int, log_width: Any, log_shrink: Any) -> tuple[Any, Any]:
+    """The powers and the cold rung that would suit Gaussians.
+
+    The hot end is exp(log_width) times as wide as the target, and the mixture exp(log_shrink).
+    """
+    xp, numbers = namespace(log_width, log_shrink), np.arange(count)
+    log_width, log_gap = xp.clip(log_width, 0.5, 20), 0.3 - 1.3 * log_shrink
+    cold = _cold(count, 1.5 * log_gap / (1.5 * log_gap + log_width))
+
+    def geometric(share: Any, log_ratio: Any) -> Any:
+        return xp.expm1(2 * log_ratio * xp.clip(share, 0, 1)) / xp.expm1(2 * log_ratio)
+
+    hot = geometric(numbers / xp.maximum(cold, 1), log_width)
+    fitted = 1 - geometric((numbers - cold) / (count - 1 - cold), log_gap)
+    return _pinned(xp.where(numbers < cold, hot, fitted), cold), cold
+
+
+def _pinned(betas: Any, cold: Any) -> Any:
+    xp, numbers = namespace(betas, cold), np.arange(len(betas))
+    return xp.where(numbers == cold, 1, xp.where(numbers % (len(betas) - 1) == 0, 0, betas))
+
+
+def equalised(rungs: Rungs, rejections: Any) -> tuple[Rungs, Any]:
+    """The rungs, moved; and for each, the nearest of the old ones."""
+    xp, count = namespace(rungs, rejections), len(rungs.betas)
+    numbers = np.arange(count).astype(rejections.dtype)
+    # A rejection near one hides a far longer way. The constant keeps noise from moving rungs far.
+    lengths = 0.05 + rejections / xp.sqrt(1.1 - rejections)
+    way = xp.concatenate([0 * lengths[:1], xp.cumsum(lengths)])
+    hot = pick(way, rungs.cold)
+    fitted = way[-1] - hot
+    cold = _cold(count, 1.5 * fitted / (1.5 * fitted + hot))  # it does most of the work
+    beyond = hot + fitted * (numbers - cold) / (count - 1 - cold)
+    wanted = xp.where(numbers < cold, hot * numbers / xp.maximum(cold, 1), beyond)
+    places = xp.interp(wanted, way, numbers)
+    betas = _pinned(xp.interp(places, numbers, rungs.betas), cold)
+    steps = xp.exp(mapped(lambda logs: xp.interp(places, numbers, logs), xp.log(rungs.steps).T)).T
+    moved = rungs._replace(betas=betas, cold=cold, steps=steps).typed(rejections.dtype)
+    return moved, xp.round(places).astype(np.int32)

@@ -1,0 +1,1 @@
+"""Searches of the density: for a start, for modes and their masses, for a way to infinity."""

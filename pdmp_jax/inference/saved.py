@@ -1,0 +1,90 @@
+"""The state of a run as a flat dictionary of arrays, from which it can be continued.
+
+It holds the user's positions and the tuning, and nothing that depends on how a target is traced.
+Regions are found again and velocities redrawn, which leaves the target invariant. Format 2 is
+format 1 with the settings of the adjusted process's flights, and format 3 is format 2 with the
+replicas and the ladder of a tempered run.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.adaptation.adjusted import SETTINGS
+from pdmp_jax.kernels.ladder import Rungs
+from pdmp_jax.kernels.state import State
+from pdmp_jax.kernels.tempering import Replicas
+from pdmp_jax.targets.density import values_of
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.polytope import Embedding
+from pdmp_jax.targets.target import outward
+from pdmp_jax.xla.eager import namespace, only_if
+from pdmp_jax.xla.loops import is_traced
+
+_NAMES = ("position", "caution", "basis", "center", "unit", "stride", "churn")
+_LADDER = ("replicas", *(f"ladder_{name}" for name in Rungs._fields))
+_PER_CHAIN = ("position", "caution", "replicas")
+_ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER)}
+
+
+def saved(target: Piecewise, tuning: dict[str, Any], states: Any, stream: Any) -> dict[str, Any]:
+    """The dictionary for chains at the end of a run. `stream` tells its keys from other runs'."""
+    state = {**tuning, "position": outward(target, states.point), "stream": stream}
+    if isinstance(target.chart, Embedding) and target.dtype != np.float64:
+        state["origin"] = target.chart.origin
+    if isinstance(states, State):
+        return {**state, "format": np.int32(1), "caution": states.caution}
+    state |= {"format": np.int32(2), "undefined_at": outward(target, states.undefined_at)}
+    state["infinite"] = _is_infinite(target, states.undefined_at)
+    # A place that was never found is +∞. NaN would trip `jax_debug_nans` in the user's own `jit`.
+    for name in ("undefined_at", "witnesses"):
+        xp = namespace(state[name])
+        state[name] = xp.where(xp.isnan(state[name]), np.inf, state[name])
+    if isinstance(states, Replicas):
+        state |= {"format": np.int32(3), "replicas": outward(target, states.points)}
+    return state
+
+
+def _is_infinite(target: Piecewise, points: Any) -> Any:
+    """For each chain, whether its last undefined proposal had a log density of +∞, and not NaN."""
+    xp, found = namespace(points), np.zeros(len(points), bool)
+    if target.density.original.calls_back:  # which may raise, and take the draws with it
+        return found
+    known = xp.all(xp.isfinite(points), axis=1)
+    return known & only_if(
+        xp.any(known), lambda: values_of(target.density, points) == np.inf, found
+    )
+
+
+def with_chains(state: dict[str, Any], count: int) -> dict[str, Any]:
+    """A state with so many chains: the first of its own, and then copies of them in turn."""
+    chains = np.arange(count) % len(state["position"])
+    return state | {name: state[name][chains] for name in _PER_CHAIN if name in state}
+
+
+def restored(target: Piecewise, state: Any) -> dict[str, Any]:
+    """The arrays of a saved state, checked against the target and in its dtype."""
+    if not isinstance(state, Mapping) or any(name not in state for name in ("format", *_NAMES)):
+        raise ValueError(
+            f"resume must be a result of `sample`, or its `state`, which has {_NAMES}."
+        )
+    number = 1 if is_traced(state["format"]) else int(state["format"])
+    if number not in _ADDED:
+        raise ValueError(
+            f"The saved state has format {number}, and this release reads formats 1 to 3. Upgrade "
+            "piecewise-pdmp."
+        )
+    if missing := [name for name in _ADDED[number] if name not in state]:
+        raise ValueError(f"The saved state has format {number}, and lacks {missing}.")
+    names = [name for name in (*_NAMES, *_ADDED[3], "witnesses") if name in state]
+    found = {name: namespace(state[name]).asarray(state[name], target.dtype) for name in names}
+    if "stream" in state:
+        found["stream"] = namespace(state["stream"]).asarray(state["stream"]).astype(np.uint32)
+    shape, free = found["position"].shape[1:], len(found["basis"])
+    if shape != (target.layout.size,) or free != target.dimension:
+        raise ValueError(
+            f"The state in `resume` has positions of shape {shape} with {free} free coordinates; "
+            f"this target has ({target.layout.size},) and {target.dimension}."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Pure steps: the event loop, the moves of a sweep, and tempering. None of them adapts."""

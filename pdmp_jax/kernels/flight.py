@@ -1,0 +1,107 @@
+"""What every kind of flight is given, and what it gives back."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array, lax
+
+from pdmp_jax.kernels.state import Info
+
+# A stable kick is seldom above 3, and any function of the position is a valid one. The first limit
+# keeps a flight that starts on a steep slope, or turns unstable, from reaching absurd points. The
+# second, for a share of the flights, lets a chain leave a cusp, where the gradient is infinite.
+_STRONGEST, _GENTLE, GENTLE_SHARE = 10.0, 0.7, 0.1
+_MIRRORED = 0.85
+
+
+class Launch(NamedTuple):
+    """A flight's start, and its random inputs.
+
+    Attributes:
+        gradient: The target's gradient at the point; `None` if flights are never kicked.
+        normals: Standard normal numbers: one for each coordinate, and one more.
+        uniforms: Two uniform numbers.
+        counter: The first number that the flight may give to `keys_at`.
+    """
+
+    point: Array
+    gradient: Any
+    duration: Array
+    num_kicks: Array
+    normals: Array
+    uniforms: Array
+    counter: Array
+
+
+class Landing(NamedTuple):
+    """A flight's end.
+
+    Attributes:
+        square_speed: ‖v‖², for a velocity of unit variance.
+        square_distance: ‖z′ − z‖², in the reference's units.
+        log_weight: log α less the change in the user's log density: −ΔK − Σ r.
+        broken: Whether the flight met NaN or its limit on events, and must be rejected.
+        idle: Whether its random inputs were unfit, so that it must be left out.
+        counter: The first number that the flight has not given to `keys_at`.
+    """
+
+    point: Array
+    gradient: Any
+    square_speed: Array
+    square_distance: Array
+    log_weight: Array
+    broken: Array
+    idle: Array
+    info: Info
+    counter: Array
+
+
+class Kind(Protocol):
+    """A way of flying, with all that it needs. It is a pytree."""
+
+    def fly(self, rng_key: PRNGKey, density: Any, launch: Launch, max_events: Any) -> Landing:
+        """One flight, kicked by `density.gradient`. It never reads the density's value."""
+
+
+def is_gentle(uniforms: Array) -> Array:
+    """Whether a flight with a launch's `uniforms` is one of the few with small kicks and steps."""
+    return uniforms[1] < GENTLE_SHARE
+
+
+def impulse(force: Array, step: Array, launch: Launch) -> Array:
+    """The change of velocity in a whole kick."""
+    limit = jnp.where(is_gentle(launch.uniforms), _GENTLE, _STRONGEST).astype(force.dtype)
+    return jnp.clip(step * force, -limit, limit)
+
+
+def open_uniforms(rng_key: PRNGKey, count: int) -> Array:
+    """Uniform numbers in float32 that are never zero, which would accept any proposal at all."""
+    return jax.random.uniform(rng_key, (count,), jnp.float32) + 2.0**-24
+
+
+def random_inputs(rng_key: PRNGKey, size: int, dtype: Any) -> tuple[Array, Array]:
+    """`size` normal numbers, and five uniform ones, from one call of the generator.
+
+    They have float32's precision in any dtype: in float64 a normal number costs three times as
+    much, and in many dimensions more than a gradient does.
+    """
+    uniforms = open_uniforms(rng_key, size + 5)
+    normals = 2**0.5 * lax.erf_inv(2 * uniforms[:size] - 1)
+    # The barrier keeps XLA from drawing them anew for each use.
+    return lax.optimization_barrier((normals.astype(dtype), uniforms[size:].astype(dtype)))
+
+
+def overrelaxed(square: Array, fresh: Array, size: int, uniform: Array) -> Array:
+    """The next ‖v‖²: mostly the mirror image of the last, and sometimes the `fresh` one.
+
+    In many dimensions the log density is the slowest quantity, since only refreshment changes the
+    energy. A mirror changes it twice as fast. The cube root of a χ² number is nearly symmetric, and
+    a Metropolis test makes up the difference.
+    """
+    root = jnp.cbrt(square / size)
+    image = 2 * (1 - 2 / (9 * size)) - root
+    log_ratio = (1.5 * size - 1) * jnp.log(image / root) - size * (image**3 - root**3) / 2
+    mirrored = jnp.where(jnp.log(uniform / _MIRRORED) < log_ratio, size * image**3, square)
+    return jnp.where((uniform < _MIRRORED) & (square > 0), mirrored, fresh)

@@ -1,0 +1,140 @@
+"""A ladder of temperatures: its settings, and the plan that they make with a target.
+
+The target π is a rung in the middle. On one side are the laws π^β h^(1−β), down to a wide hot end
+h, which reaches modes that no chain has seen. On the other are π^β q^(1−β), down to a mixture q
+fitted to the modes, which carries replicas between them and gives the normaliser (Surjanovic,
+Syed, Bouchard-Côté and Campbell, 2022). Every rung is zero where π is.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pdmp_jax.kernels.flight import Kind
+from pdmp_jax.kernels.laws import Laws
+from pdmp_jax.kernels.nonstop import Nonstop
+from pdmp_jax.kernels.stopping import Stopping, stopping
+from pdmp_jax.samplers.adjusted import Stops
+from pdmp_jax.samplers.bouncy_particle import bouncy_particle
+from pdmp_jax.targets.density import Density
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.stand_in import count_kept, has_few_jumps, kept
+from pdmp_jax.xla.eager import at_once, namespace
+from pdmp_jax.xla.loops import entry
+
+ANY_MODE, IDLE = -1, -2
+
+
+class Rungs(NamedTuple):
+    """What warm-up tunes, and a saved state keeps.
+
+    Attributes:
+        betas: The power of the target on each rung, from the hot end to the fitted one.
+        cold: The rung of the target itself.
+        steps: For each rung and mode, the time between kicks.
+        num_sweeps: How often each replica moves, and may swap, from one draw to the next.
+        centers: With the three after it, the arguments of `Laws.of`.
+    """
+
+    betas: Any
+    cold: Any
+    steps: Any
+    num_sweeps: Any
+    centers: Any
+    bases: Any
+    log_weights: Any
+    shrinks: Any
+
+    @classmethod
+    def of_state(cls, state: Any) -> "Rungs":
+        return cls._make(state[f"ladder_{name}"] for name in cls._fields)
+
+    def typed(self, dtype: Any) -> "Rungs":
+        kinds = [np.int32 if name in ("cold", "num_sweeps") else dtype for name in self._fields]
+        pairs = zip(self, kinds, strict=True)
+        return Rungs._make(namespace(part).asarray(part, kind) for part, kind in pairs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ladder:
+    """All that a step of parallel tempering needs besides the replicas.
+
+    Attributes:
+        walls: Flights that stop at walls and jumps, with a frame and tables for each mode.
+        powers: For each rung, those of the target, the hot end and the mixture.
+        modes: For each rung, the mode in whose basis it flies, or `ANY_MODE` or `IDLE`.
+        swaps: Whether the rungs are joined. Warm-up also uses them as separate chains.
+        length: The steps in a window of warm-up.
+        parallel: Whether each rung keeps a replica, which needs a target that stays as it is.
+    """
+
+    density: Density
+    prior: Density | None
+    laws: Laws
+    walls: Stopping | None
+    powers: Any
+    modes: Any
+    swaps: Any
+    cold: Any
+    num_sweeps: Any
+    length: Any
+    num_kicks: int = field(metadata={"static": True})
+    parallel: bool = field(default=True, metadata={"static": True})
+
+    def kind(self, mode: Any, power: Any) -> Kind:
+        """Straight flights in the basis of a mode, on the target to some power."""
+        if self.walls is not None:
+            own = self.walls.frame, self.walls.tables
+            frame, tables = jax.tree.map(lambda leaf: entry(leaf, mode), own)
+            return replace(self.walls, frame=frame, tables=tables, power=power)
+        reference = self.laws.reference(mode)
+        zero, size = np.zeros((), reference.scales.dtype), reference.scales.size
+        return Nonstop(reference, zero, zero, None, np.zeros((2, size), zero.dtype))
+
+
+def stops_of(target: Piecewise) -> Stops:
+    """Where flights stop. In a few dimensions, rejection deals with every surface."""
+    if target.dimension <= 3:
+        return Stops.NONE
+    if has_few_jumps(target):
+        return Stops.JUMPS
+    return Stops.WALLS if count_kept(target, Stops.WALLS) else Stops.NONE
+
+
+def count_temperatures(size: int) -> int:
+    """The default. The barrier between two laws grows as the root of the dimension."""
+    return round(9 + 3.3 * size**0.5)
+
+
+def count_kicks(target: Piecewise) -> int:
+    """Those of one flight."""
+    blind = target.density.original.derivative is None
+    return 1 if blind else round(0.6 + 1.2 * target.dimension ** (1 / 3))
+
+
+def make_ladder(target: Piecewise, prior: Density | None, rungs: Rungs) -> Ladder:
+    """The plan for these settings."""
+    rungs, xp = rungs.typed(target.dtype), namespace(rungs)
+    with np.errstate(all="ignore"):
+        laws = Laws.of(*rungs[4:])
+    walls = None
+    if (stops := stops_of(target)) != Stops.NONE:
+        modes = jax.tree.map(lambda leaf: leaf[:-1], laws.references)
+        walls = at_once(_walls, kept(target, stops), modes)
+    hot, rest = np.arange(len(rungs.betas)) < rungs.cold, 1 - rungs.betas
+    powers = xp.stack([rungs.betas, rest * hot, rest * ~hot], axis=1)
+    free = np.full(len(powers), ANY_MODE, np.int32)
+    pace = np.True_, rungs.cold, rungs.num_sweeps, np.int32(1), count_kicks(target)
+    return Ladder(target.density, prior, laws, walls, powers, free, *pace)
+
+
+@jax.jit
+def _walls(target: Piecewise, references: Any) -> Stopping:
+    one = np.ones((), target.dtype)
+    billiard = replace(bouncy_particle(), refresh_rate=0 * one)
+    each = jax.vmap(lambda reference: stopping(target, billiard, reference, one, True))(references)
+    first = jax.tree.map(lambda leaf: leaf[0], each)
+    return replace(first, frame=each.frame, tables=each.tables)

@@ -1,1 +1,0 @@
-"""Pure steps: the plan, the state, the event loop and the adjustment."""

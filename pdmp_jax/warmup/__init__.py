@@ -1,1 +1,0 @@
-"""From the start that the user gave to tuned chains in the bulk."""
