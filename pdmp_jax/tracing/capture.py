@@ -36,11 +36,19 @@ class _Origin(NamedTuple):
     smooth: str = ""
 
 
+def _detached(const: Any) -> Any:
+    """A copy of NumPy data that JAX has converted.
+
+    While the original lives, JAX 0.10 hands it back even after `jax_enable_x64` has changed.
+    """
+    return np.array(const) if type(const).__name__ == "TypedNdArray" and const.ndim else const
+
+
 def capture(function: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any]]:
     """Trace `function`. The graph's inputs are the values it closes over, then `args`."""
     # A new lambda, or JAX would hand back the trace it made before those values changed.
     jaxpr = jax.make_jaxpr(lambda *inputs: function(*inputs))(*args)
-    constvars, consts = _open(jaxpr).constvars, list(jaxpr.consts)
+    constvars, consts = _open(jaxpr).constvars, list(map(_detached, jaxpr.consts))
     closed_over = [_variable(var) for var in constvars]
     inputs = [_variable(var) for var in _open(jaxpr).invars]
     nodes: list[Node] = []
