@@ -1,96 +1,128 @@
-"""From the user's start to chains of the adjusted process that are ready to draw from."""
+"""From the user's start to the draws of the adjusted process."""
 
-from contextlib import nullcontext
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
-import jax
 import numpy as np
 
-from pdmp_jax.adaptation.course import Course
+from pdmp_jax.adaptation.adapters import adapters_for
 from pdmp_jax.adaptation.fit import Fit
-from pdmp_jax.adaptation.ready import Keys, Ready, Request
-from pdmp_jax.adaptation.rounds import outcome, run_windows
-from pdmp_jax.exploration.guards import leaks, noise
-from pdmp_jax.exploration.runaway import has_run_away
-from pdmp_jax.exploration.support import inside, lifted, without_volume
-from pdmp_jax.kernels.flights import Chain, most_events
-from pdmp_jax.kernels.planning import can_kick, make_flights, untuned
+from pdmp_jax.adaptation.flights import SELECT, FlightState, FlightWarmup
+from pdmp_jax.adaptation.loop import Run, adapt, adapt_and_draw, count_windows, draw
+from pdmp_jax.adaptation.ready import Keys, Outcome, Request
+from pdmp_jax.adaptation.step_size import StepSize
+from pdmp_jax.exploration.guards import noise
+from pdmp_jax.exploration.support import started
+from pdmp_jax.kernels.planning import can_kick, make_sweep, untuned
 from pdmp_jax.kernels.steps import Driver
-from pdmp_jax.samplers.adjusted import Adjusted
-from pdmp_jax.status import Status
+from pdmp_jax.kernels.sweep import Chain
+from pdmp_jax.samplers.adjusted import Adjusted, adjusted
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.targets.target import inward, outward
-from pdmp_jax.xla.eager import at_hand, namespace, only_if
+from pdmp_jax.xla.eager import Values, at_hand, namespace, only_if
+from pdmp_jax.xla.loops import is_traced
 
 SETTINGS = ("flight_time", "num_kicks", "degrees_of_freedom", "stops", "frequency", "warped")
-_WINDOWS, _USUAL_WINDOW = 27, 25
+LOW_RANK = ("directions", "stretches")
 _MIGRATION = 500  # steps that choose the flights for a state which has none
+_LOCATING = 8  # windows, before a process that the user chose
 
 
-def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
-    """Warm up, resume or just start, as the request asks."""
-    target, saved, num_warmup = request.target, request.saved, request.num_warmup
-    sampler, step_time, points = at_hand((request.sampler, request.step_time, request.points))
-    assert isinstance(sampler, Adjusted)
-    outline, kicked = Outline.of(target), can_kick(target, sampler)
-    if num_warmup or saved is not None:
-        points = inside(driver, keys.inside, target, points)
-    points = at_hand(lifted(keys.launch, target, points))
-    status = (without_volume(target, points) * Status.OUTSIDE_SUPPORT).astype(np.int32)
-    findings, factors = {}, np.ones(len(points), target.dtype)
+def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
+    """Warm up, resume or just start, as the request asks; and draw."""
+    target, saved = request.target, request.saved
+    sampler = given = cast(Adjusted, at_hand(request.sampler))
+    moves_in = bool(request.num_warmup) or saved is not None
+    points, status = started(
+        driver.eager, keys.inside, keys.launch, target, request.points, moves_in
+    )
+    if request.num_warmup:
+        return _warmed(driver, keys, request, sampler, points, status)
 
-    def warmed(sampler: Adjusted, steps: int, scatters: bool) -> tuple[Any, ...]:
-        basis = sampler.basis if saved is None else saved["basis"]
-        first = Fit.first(points[0], basis)
-        windows = int(np.clip(steps // _USUAL_WINDOW, 1, _WINDOWS))
-        length, own_starts = steps // windows, saved is not None or request.per_chain_start
-        driver.add_steps(windows * length - steps)
-        course = Course(
-            driver, keys, target, outline, sampler, kicked, windows, length, scatters, own_starts
-        )
-        return _warmed(course, points, status, first)
-
-    if num_warmup:
-        sampler, tuned_time, points, status, factors, findings = warmed(sampler, num_warmup, True)
-    elif saved is None:
-        sampler = untuned(target, sampler, step_time)
+    findings, factors, step_time = {}, np.ones(len(points), target.dtype), request.step_time
+    if saved is None:
+        sampler = untuned(target, sampler, at_hand(step_time))
         tuned_time = 2 * sampler.flight_time
     else:
+        has_flights, tuned_time = all(n in saved for n in SETTINGS), saved["stride"] * saved["unit"]
+        if sampler.basis is None and LOW_RANK[0] in saved:
+            sampler = sampler.filled(**{name: saved[name] for name in LOW_RANK})
         # A polytope's free coordinates are those of the release that made the state.
-        if all(name in saved for name in SETTINGS) or not isinstance(target.chart, Embedding):
+        if has_flights or not isinstance(target.chart, Embedding):
             sampler = sampler.filled(basis=saved["basis"], center=saved["center"])
-        tuned_time = saved["stride"] * saved["unit"]
-        if all(name in saved for name in SETTINGS):
+        if has_flights:
             sampler = sampler.filled(refresh_rate=0, **{name: saved[name] for name in SETTINGS})
             factors, findings = saved["caution"], _still_seen(target, saved)
         else:  # copies of the chains find the flights, and the chains go on from where they were
             driver.add_steps(_MIGRATION)
-            sampler = warmed(sampler, _MIGRATION, False)[0]
+            copies = request._replace(num_warmup=_MIGRATION, num_draws=0, per_chain_start=True)
+            sampler = cast(Adjusted, _warmed(driver, keys, copies, sampler, points, status).sampler)
 
-    sampler, dtype = sampler.typed(target.dtype), target.dtype
-    step_time = tuned_time if step_time is None else step_time
-    step_time = namespace(step_time).asarray(step_time, dtype)
-    cell_time = (
-        2 * sampler.unit_time(target.dimension) if request.cell_time is None else request.cell_time
+    sampler, step_time = sampler.typed(target.dtype), tuned_time if step_time is None else step_time
+    kicked, limit = can_kick(target, given), min(request.max_events, 2**31 - 1)
+    kernel = make_sweep(target, Outline.of(target), sampler, step_time, limit, kicked=kicked)
+    first = Run(kernel, Chain.at(points, status, factors), StepSize.of(target.dtype))
+    last, trace = draw(driver, keys.steps, first, request.num_draws)
+    return outcome_of(
+        driver, request, last, trace, sampler, step_time, findings | {"caution": factors}
     )
-    plan = make_flights(target, outline, sampler, kicked=kicked)
-    tuning = kept_of(target, sampler, step_time, points, factors) | findings
-    max_events = min(request.max_events, most_events(target.dimension))
-    cell_time = namespace(cell_time).asarray(cell_time, dtype)
-    chains = Chain.at(points, status, factor=factors)
-    return Ready(plan, chains, sampler, step_time, cell_time, max_events, tuning)
 
 
-def _still_seen(target: Piecewise, saved: dict[str, Any]) -> dict[str, Any]:
+def located(
+    driver: Driver, keys: Keys, request: Request, points: Values, status: Values
+) -> tuple[FlightState, int, int]:
+    """The first windows for a process that the user chose, which plays no part in them.
+
+    Also gives the number of windows that are left, and their length.
+    """
+    count, length = count_windows(request.num_warmup)
+    driver.add_steps(count * length - request.num_warmup)
+    first, outline = min(max(count // 2, 1), _LOCATING), Outline.of(request.target)
+    skip = (count - first) * length
+    warmup = FlightWarmup(keys, request, outline, adjusted(), points, first, length, False, skip)
+    warmup.adapters = adapters_for(warmup)
+    state = warmup.first_state(status, _first_basis(request))
+    return adapt(driver, keys.steps, warmup, state, skip), count - first, length
+
+
+def _first_basis(request: Request) -> Values:
+    return at_hand(request.sampler.basis if request.saved is None else request.saved["basis"])
+
+
+def _warmed(
+    driver: Driver, keys: Keys, request: Request, sampler: Adjusted, points: Values, status: Values
+) -> Outcome:
+    target, (count, length), found = request.target, count_windows(request.num_warmup), None
+    if sampler.named:
+        found, count, length = located(driver, keys, request, points, status)
+    else:
+        driver.add_steps(count * length - request.num_warmup)
+    warmup = FlightWarmup(keys, request, Outline.of(target), sampler, points, count, length)
+    warmup.adapters, state = adapters_for(warmup), warmup.first_state(status, _first_basis(request))
+    if found is not None:
+        own = {name: getattr(state, name) for name in ("scores", "gaussian", "moves")}
+        state = found._replace(phase=SELECT, **own)
+    state, last, trace = adapt_and_draw(driver, keys.steps, warmup, state, request.num_draws)
+    seen, xp = state.two_modes, namespace(state, target)
+    findings = {
+        "caution": state.factors,
+        "num_moved": xp.asarray(state.num_moved, np.int32),
+        "witnesses": xp.column_stack([outward(target, seen[:, :-1]), seen[:, -1]]),
+    }
+    sampler, step_time = last.settings[:2]
+    return outcome_of(driver, request, last, trace, sampler, step_time, findings)
+
+
+def _still_seen(target: Piecewise, saved: dict[str, Values]) -> dict[str, Values]:
     """The two modes that an earlier warm-up saw, unless the target has changed since."""
     if "witnesses" not in saved:
         return {}
     seen, xp = saved["witnesses"], namespace(saved)
 
-    def unchanged() -> Any:
+    def unchanged() -> Values:
         home, away = values_of(target.density, inward(target, seen[:, :-1]))
         return (abs(home - seen[0, -1]) < 1e-2 + 1e-5 * abs(home)) & (away > -np.inf)
 
@@ -98,66 +130,40 @@ def _still_seen(target: Piecewise, saved: dict[str, Any]) -> dict[str, Any]:
     return {"witnesses": namespace(holds, seen).where(holds, seen, np.nan)}
 
 
-def kept_of(
-    target: Piecewise, sampler: Adjusted, step_time: Any, points: Any, factors: Any
-) -> dict[str, Any]:
-    """What a saved state keeps of the tuning."""
+def outcome_of(
+    driver: Driver,
+    request: Request,
+    last: Run,
+    trace: Any,
+    sampler: Adjusted,
+    step_time: Any,
+    findings: dict[str, Values],
+) -> Outcome:
+    """That of a run of flights, with what a saved state keeps of their tuning."""
+    target, points = request.target, last.chains.point
     one, unit = np.ones((), target.dtype), sampler.unit_time(target.dimension)
+    if sampler.stretches is not None and not is_traced(sampler) and np.all(sampler.stretches == 1):
+        sampler = replace(sampler, directions=None, stretches=None)
+    names = "basis", "center", *SETTINGS, *LOW_RANK * (sampler.stretches is not None)
     tuning = {
-        "basis": sampler.basis,
-        "center": sampler.center,
         "unit": one * unit,
         "stride": one * step_time / unit,
         "churn": one,
-        "caution": factors,
+        "caution": np.ones(len(points), target.dtype),
         "num_moved": np.zeros((), np.int32),
         "witnesses": np.full((2, target.layout.size + 1), np.nan, target.dtype),
-        **{name: getattr(sampler, name) for name in SETTINGS},
+        **{name: getattr(sampler, name) for name in names},
     }
     if target.dtype != np.float64:
-        with np.errstate(all="ignore"):
-            tuning["noise"] = noise(target.density, points, _scales(sampler))
-    return tuning
-
-
-def _scales(sampler: Adjusted) -> Any:
-    return Fit.first(sampler.center, sampler.basis).scales
-
-
-def _warmed(course: Course, starts: Any, status: Any, first: Fit) -> tuple[Any, ...]:
-    # Outside `jit` the products are NumPy's, and a setting would only make blocks compile anew.
-    precise = nullcontext() if course.driver.eager else jax.default_matmul_precision("highest")
-    with np.errstate(all="ignore"), precise:
-        progress = run_windows(course, course.start(starts, status, first))
-        sampler, step_time = outcome(course, progress)
-        places = starts, progress.points, progress.status, progress.fit.scales
-        status = guarded(course.target, course.outline, sampler, *places)
-    seen, xp = progress.witnesses, namespace(progress, course.target)
-    findings = {
-        "num_moved": xp.asarray(progress.num_moved, np.int32),
-        "witnesses": xp.column_stack([outward(course.target, seen[:, :-1]), seen[:, -1]]),
-    }
-    return sampler, step_time, progress.points, status, progress.factors, findings
-
-
-def guarded(
-    target: Piecewise,
-    outline: Outline,
-    sampler: Adjusted,
-    starts: Any,
-    points: Any,
-    status: Any,
-    scales: Any = None,
-) -> Any:
-    """The status of warmed-up chains, after a look for a way to infinity and for false walls."""
-    scales = _scales(sampler) if scales is None else scales
-    xp = namespace(points, status, scales)
-    # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
-    runaway = only_if(
-        xp.max(scales) > 1e3,
-        lambda: at_hand(has_run_away(target, starts, points, scales)),
-        np.zeros(len(points), bool),
+        with np.errstate(all="ignore"):  # a callback that has raised would raise again
+            scales = Fit.first(sampler.center, sampler.basis).scales
+            tuning["noise"] = (
+                0 * one if driver.interrupted else noise(target.density, points, scales)
+            )
+    cell_time = 2 * unit if request.cell_time is None else request.cell_time
+    step_time, cell_time = (
+        namespace(time).asarray(time, target.dtype) for time in (step_time, cell_time)
     )
-    status = xp.where((status == 0) & runaway, Status.RUNAWAY, status)
-    leaky = leaks(target, outline.bounds, sampler, points, scales)
-    return xp.where((status == 0) & leaky, Status.FALSE_WALL, status).astype(np.int32)
+    return Outcome(
+        last.kernel, last.chains, trace, sampler, step_time, cell_time, tuning | findings
+    )

@@ -1,13 +1,14 @@
 """The Gaussian that a target's smooth part is, where tracing proves it quadratic."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pdmp_jax.adaptation.fit import regular
+from pdmp_jax.kernels.laws import log_determinant
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import derivatives
-from pdmp_jax.xla.eager import at_hand, namespace
+from pdmp_jax.xla.eager import Values, at_hand, namespace, only_if
 from pdmp_jax.xla.loops import is_traced
 
 _LARGEST_DENSE = 2048
@@ -20,19 +21,46 @@ def is_gaussian(target: Piecewise) -> bool:
     return target.program.degree in (1, 2) and target.program.shared_gradient
 
 
-def shape_of_basis(target: Piecewise) -> tuple[int, ...]:
-    """That of the basis which `own_gaussian` gives under a transformation."""
-    return (target.dimension,) * (2 if target.dimension <= _LARGEST_DENSE else 1)
+class OwnGaussian(NamedTuple):
+    """Its mean and basis; and the log volume of the fit, past which they have to be found anew.
+
+    Among many jumps the first windows see only a sliver of the target, and that limits its width.
+    """
+
+    center: Values
+    basis: Values
+    until: Values
+
+    @classmethod
+    def unknown(cls, target: Piecewise) -> "OwnGaussian":
+        ones = np.ones(target.dimension, target.dtype)
+        basis = np.diag(ones) if target.dimension <= _LARGEST_DENSE else ones
+        return cls(0 * ones, basis, -np.inf * ones[0])
+
+    def found(
+        self, target: Piecewise, point: Values, basis: Values, needed: Values
+    ) -> "OwnGaussian":
+        """This one, or else a new one if it is `needed` and the fitted `basis` has outgrown it."""
+        volume = log_determinant(basis)
+
+        def anew() -> OwnGaussian:
+            gaussian, cut = _from_derivatives(target, point, basis)
+            until = namespace(cut, volume).where(cut, volume + 1, np.inf)
+            return OwnGaussian(*gaussian, until.astype(basis.dtype))
+
+        return only_if(needed & (volume > self.until), anew, self)
 
 
-def own_gaussian(target: Piecewise, point: Any, basis: Any) -> tuple[tuple[Any, Any], Any]:
+def _from_derivatives(
+    target: Piecewise, point: Values, basis: Values
+) -> tuple[tuple[Values, Values], Values]:
     """The mean and a root of the covariance; and whether they were too wide to be given in full.
 
     They come from derivatives at a draw, in a fitted basis: at a far point such as zero, or in the
     user's units, float32 would give only noise. In very many dimensions the Hessian is taken to be
     diagonal, and if it is not, flights will be rejected.
     """
-    dense = len(shape_of_basis(target)) == 2
+    dense = target.dimension <= _LARGEST_DENSE
     gradient, hessian = at_hand(derivatives(target, point, basis, dense))
     xp = namespace(gradient, basis)
     precision = xp.nan_to_num(-hessian, posinf=0, neginf=0)

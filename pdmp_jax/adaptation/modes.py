@@ -1,22 +1,23 @@
 """The modes that tempering has found: a fixed number of places, each fitted by a crew of chains."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from pdmp_jax.adaptation import fit
 from pdmp_jax.adaptation.fit import Fit
-from pdmp_jax.adaptation.window import Window
+from pdmp_jax.adaptation.pool import Pool
+from pdmp_jax.exploration.search import KnownModes
 from pdmp_jax.kernels.laws import log_determinant
+from pdmp_jax.kernels.reference import Reference
 from pdmp_jax.kernels.steps import Driver
 from pdmp_jax.targets.density import Density, values_of
 from pdmp_jax.targets.stand_in import Bounds
-from pdmp_jax.xla.eager import either, mapped, namespace, only_if, pick
+from pdmp_jax.xla.eager import Values, either, mapped, namespace, only_if, pick
 
-_REACH = np.array([100, 100, 30, 10, 5, 5])  # as in `locating`; later windows refine
-_SIFTING_BUDGET = 2e7  # counted, in about nanoseconds
+_YOUNG = 6  # the windows in which a mode is fitted afresh; later ones refine it
 _SHRINKS, _LEAST_INSIDE = 0.82 ** np.arange(12), 0.2
 
 
@@ -31,24 +32,26 @@ class Mode(NamedTuple):
         crew: Its chains' points.
     """
 
-    used: Any
+    used: Values
     fit: Fit
-    basis: Any
-    level: Any
-    spread: Any
-    age: Any
-    step: Any
-    crew: Any
+    basis: Values
+    level: Values
+    spread: Values
+    age: Values
+    step: Values
+    crew: Values
 
     @classmethod
-    def at(cls, point: Any, basis: Any, step: Any, count: int, used: Any = np.True_) -> "Mode":
+    def at(
+        cls, point: Values, basis: Values, step: Values, count: int, used: Values = np.True_
+    ) -> "Mode":
         """A mode of which one point is known."""
         xp, first = namespace(point, basis, step, used), Fit.first(point, basis)
         zero, crew = 0 * first.count, xp.broadcast_to(point, (count, point.size))
         step = xp.asarray(step, point.dtype)
         return cls(used, first, first.basis, zero, zero, np.int32(0), step, crew)
 
-    def log_gaussian(self, points: Any) -> Any:
+    def log_gaussian(self, points: Values) -> Values:
         xp = namespace(self, points)
         squares = xp.sum(fit.whitened(self.basis, points - self.fit.center) ** 2, axis=-1)
         return -(squares + points.shape[-1] * math.log(2 * math.pi)) / 2 - log_determinant(
@@ -61,37 +64,30 @@ def first_step(size: int) -> float:
     return 0.8 * size**-0.25
 
 
-def one_of(modes: Mode, index: Any) -> Mode:
+def one_of(modes: Mode, index: Values) -> Mode:
     """The mode in one place, or the modes in an array of places."""
     return jax.tree.map(lambda leaf: pick(leaf, index), modes)
 
 
-def refitted(mode: Mode, seen: Any, step: Any, broken: Any, bounds: Bounds | None) -> Mode:
-    """A mode after a window, from its crew's rows of `Replicas.seen`: (chain, row, column)."""
-    xp, size, seen = (
-        namespace(mode, seen, broken),
-        mode.fit.center.size,
-        seen[:, len(seen[0]) // 5 :],
-    )
-    points, gradients, values = seen[..., :size], seen[..., size:-1], seen[..., -1]
-    window = Window.of_chains(points, values, gradients)
+def refitted(mode: Mode, pool: Pool, step: Values, broken: Values, bounds: Bounds | None) -> Mode:
+    """A mode after a window of its crew."""
+    xp, size = namespace(mode, pool, broken), mode.fit.center.size
 
-    def located() -> tuple[Fit, Any, Any]:
-        flown, reach = mode.fit._replace(basis=mode.basis), pick(_REACH, xp.minimum(mode.age, 5))
-        cut = broken | fit.near_bounds(flown, bounds)
-        new = fit.located(flown, window, step, reach.astype(step.dtype), cut)
+    def located() -> tuple[Fit, Values, Values]:
+        flown = mode.fit._replace(basis=mode.basis)
+        new = fit.located(flown, pool, step, mode.age, broken | fit.near_bounds(flown, bounds))
         usual = first_step(size)
         following = xp.clip(step / xp.min(new.scales / flown.scales), usual / 30, 1.5 * usual)
         return new, new.basis, following.astype(step.dtype)
 
-    def refined() -> tuple[Fit, Any, Any]:
-        new = fit.refined(mode.fit, window, np.False_)
-        return new, fit.basis_for_ellipses(new, 1.1), step
+    def refined() -> tuple[Fit, Values, Values]:
+        new = fit.refined(mode.fit, pool, np.False_)
+        return new, fit.basis_for(new, 1.1, np.False_, np.False_, None), step
 
-    young, old = mode.age < len(_REACH), (mode.fit, mode.basis, step)
+    young, old = mode.age < _YOUNG, (mode.fit, mode.basis, step)
     new, basis, step = only_if(young, located, only_if(~young, refined, old))
     mode = mode._replace(fit=new, basis=basis, step=step, age=mode.age + 1)
-    log_ratios = values - mode.log_gaussian(points)
+    log_ratios = pool.logdensity - mode.log_gaussian(pool.points)
     level = xp.median(log_ratios)
     return mode._replace(level=level, spread=1.5 * xp.median(xp.abs(log_ratios - level)))
 
@@ -111,7 +107,7 @@ def merged(modes: Mode) -> Mode:
 
 
 def recruited(
-    driver: Driver, density: Density, modes: Mode, points: Any, values: Any, steps: Any
+    driver: Driver, density: Density, modes: Mode, points: Values, values: Values, steps: Values
 ) -> Mode:
     """The modes, with free places given to scouts that are where no mode accounts for them.
 
@@ -119,15 +115,15 @@ def recruited(
     """
     xp, size, first = namespace(modes, points), points.shape[1], one_of(modes, 0)
 
-    def accounts(mode: Mode) -> Any:
+    def accounts(mode: Mode) -> Values:
         excess = values - mode.log_gaussian(points) - mode.level
         return mode.used & (excess < 1.5 + 2.5 * xp.minimum(mode.spread, size**0.5 / 3))
 
-    def recruit(place: Any, carry: tuple[Mode, Any]) -> tuple[Mode, Any]:
+    def recruit(place: Values, carry: tuple[Mode, Values]) -> tuple[Mode, Values]:
         modes, masses = carry
         best = xp.argmax(masses)
 
-        def filled() -> tuple[Mode, Any]:
+        def filled() -> tuple[Mode, Values]:
             point, value, usual = pick(points, best), pick(values, best), first_step(size)
             basis = first.basis * pick(steps, best) / usual
             new = Mode.at(point, basis, usual / 2, len(first.crew))
@@ -147,48 +143,20 @@ def recruited(
     return driver.repeat(len(modes.used), recruit, (modes, xp.where(known, -np.inf, masses)))[0]
 
 
-def least_explained(density: Density, modes: Mode, points: Any, deepest: Any = np.inf) -> Any:
-    """In each row of points, that whose density is furthest above what the modes give; or NaN.
+def known_modes(modes: Mode) -> KnownModes:
+    """The modes as the search sees them."""
 
-    What they give is taken to be at most `deepest` below their peak. Beyond that depth the highest
-    point wins, where otherwise the furthest would.
-    """
-    xp = namespace(density, modes, points)
-    logs = mapped(lambda mode: mode.log_gaussian(points) + mode.level, modes)
-    explained = xp.max(xp.where(modes.used[:, None, None], logs, -np.inf), axis=0)
-    peaks = mapped(lambda mode: mode.log_gaussian(mode.fit.center[None])[0] + mode.level, modes)
-    explained = xp.maximum(explained, xp.max(xp.where(modes.used, peaks, -np.inf)) - deepest)
-    # A fit's own error grows with the depth below its peak.
-    depth = points.shape[-1] + xp.max(explained) - explained
-    excess = (values_of(density, points) - explained) / depth
-    excess = xp.where(xp.isfinite(excess), excess, -np.inf)
-    best = np.arange(len(points)), xp.argmax(excess, axis=1)
-    return xp.where(excess[best][:, None] > -np.inf, points[best], np.nan)
+    def described(mode: Mode) -> KnownModes:
+        xp, reference = namespace(mode), Reference.of(None, mode.basis)
+        inverse = (1 if reference.root is None else reference.inverse) / reference.scales
+        peak = mode.log_gaussian(mode.fit.center[None])[0] + mode.level
+        peak = xp.where(mode.used, peak, -np.inf).astype(inverse.dtype)
+        return KnownModes(mode.fit.center, abs(reference.scales), inverse, peak)
+
+    return mapped(described, modes)
 
 
-def prospects(density: Density, modes: Mode, turn: Any, count: int) -> Any:
-    """Starts for scouts, each the least explained of many points on the scale of the known modes.
-
-    From afar, every way leads down to the widest mode, so a narrower one must be hit nearly. Half
-    of the starts are chosen by height, from further out, for peaks that are many widths apart.
-    """
-    xp, size, rng = namespace(modes, turn), modes.crew.shape[-1], np.random.default_rng(0)
-    affordable = _SIFTING_BUDGET / (count * (size**2 + density.original.cost))
-    tries = int(np.clip(affordable, 2, max(200, 2000 // size)))
-    normals = rng.standard_normal((count * tries * size,)).astype(modes.crew.dtype)
-    normals = xp.roll(normals, turn).reshape(count, tries, size)
-    center, basis = wide_law(modes, 4)
-    scales = basis if basis.ndim == 1 else xp.linalg.norm(basis, axis=1)
-    rows = np.arange(count)[:, None, None]
-    about_zero, by_height = rows % 2 == 0, rows % 4 >= 2
-    factors = rng.uniform(0.3, 1.3, rows.shape) * (1 + by_height * 3 / size)
-    scales = xp.where(about_zero, xp.sqrt(xp.mean(center**2 + scales**2 / 4)), scales)
-    points = ~about_zero * center + factors.astype(normals.dtype) * scales * normals
-    deepest = np.where(by_height[..., 0], 50 + 5 * size, np.inf).astype(normals.dtype)
-    return least_explained(density, modes, points, deepest)
-
-
-def shrink_of(density: Density, mode: Mode) -> Any:
+def shrink_of(density: Density, mode: Mode) -> Values:
     """The largest factor on a mode's basis that leaves a fair share of it in the support."""
     xp, center = namespace(density, mode), mode.fit.center
     normals = np.random.default_rng(0).standard_normal((40, center.size)).astype(center.dtype)
@@ -199,7 +167,7 @@ def shrink_of(density: Density, mode: Mode) -> Any:
     return pick(shrinks, xp.argmax(shares >= xp.minimum(_LEAST_INSIDE, xp.max(shares))))
 
 
-def wide_law(modes: Mode, factor: float) -> tuple[Any, Any]:
+def wide_law(modes: Mode, factor: float) -> tuple[Values, Values]:
     """A centre and a basis that span all the modes, and `factor` times their own widths."""
     xp, centers = namespace(modes), modes.fit.center
     shares = (modes.used / xp.sum(modes.used)).astype(centers.dtype)

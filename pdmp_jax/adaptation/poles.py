@@ -1,22 +1,20 @@
 """Find the bounds at which the density is unbounded, from the draws that came closest to them."""
 
-from typing import Any
-
 import numpy as np
 
-from pdmp_jax.adaptation.window import Window
+from pdmp_jax.adaptation.pool import Pool
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.targets.stand_in import Bounds
-from pdmp_jax.xla.eager import namespace
+from pdmp_jax.xla.eager import Values, namespace
 
 # A draw this close, in standard deviations, at which the density rises as this power or faster.
 _CLOSE, _POWER = 0.02, 0.12
 
 
-def poles(window: Window, bounds: Bounds) -> Any:
+def poles(pool: Pool, bounds: Bounds) -> Values:
     """For each coordinate, whether the density rises as a power of the distance to a bound."""
-    xp, points, gradients = namespace(window, bounds), window.trace.points, window.trace.gradients
-    spread, found = window.deviation(window.centred(points)[0]), np.False_
+    xp, points, gradients = namespace(pool, bounds), pool.points, pool.gradients
+    spread, found = pool.deviation(pool.centred(points)[0]), np.False_
     for margins, outward in ((points - bounds.lower, -1), (bounds.upper - points, 1)):
         close = margins < _CLOSE * spread
         powers = xp.where(close, outward * gradients * xp.where(close, margins, 0), 0)
@@ -26,10 +24,11 @@ def poles(window: Window, bounds: Bounds) -> Any:
     return found
 
 
-def in_warp(window: Window, whole: Warp, added: Warp) -> Window:
-    """A window in the coordinates of `whole`. Its gradients lack only the part that is `added`."""
-    points, gradients = window.trace.points, window.trace.gradients
-    gradients = None if gradients is None else added.gradient(points, gradients)
-    return window._replace(
-        trace=window.trace._replace(points=whole.forward(points), gradients=gradients)
+def in_warp(pool: Pool, whole: Warp, added: Warp) -> Pool:
+    """A pool in the coordinates of `whole`. Its gradients lack only the part that is `added`."""
+    xp, points = namespace(pool, whole), pool.points
+    return pool._replace(
+        points=whole.forward(points),
+        logdensity=pool.logdensity + xp.sum(xp.log(whole.slope(points)), axis=-1),
+        gradients=added.gradient(points, pool.gradients),
     )

@@ -1,4 +1,4 @@
-"""What warm-up is asked, and what it answers, for every kind of sampler."""
+"""What a run is asked, and what it answers, for every kind of sampler."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
+from pdmp_jax.kernels.steps import Kernel, Trace
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
@@ -26,6 +27,7 @@ class Request(NamedTuple):
     cell_time: Any
     saved: dict[str, Any] | None
     num_warmup: int
+    num_draws: int
     max_events: int
     check: bool
     per_chain_start: bool = False
@@ -33,15 +35,15 @@ class Request(NamedTuple):
     prior: Density | None = None
 
 
-class Ready(NamedTuple):
-    """Chains to draw from. `tuning` holds the arrays that a saved state keeps of the settings."""
+class Outcome(NamedTuple):
+    """A finished run. `tuning` holds the arrays that a saved state keeps of the settings."""
 
-    plan: Any
-    states: Any
+    kernel: Kernel
+    chains: Any
+    trace: Trace
     sampler: Sampler
     step_time: Any
     cell_time: Any
-    max_events: int
     tuning: dict[str, Any]
 
 

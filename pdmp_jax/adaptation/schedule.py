@@ -1,14 +1,12 @@
 """Where the rungs of a ladder go: so that all swaps are rejected equally often."""
 
-from typing import Any
-
 import numpy as np
 
 from pdmp_jax.kernels.ladder import Rungs
-from pdmp_jax.xla.eager import mapped, namespace, pick
+from pdmp_jax.xla.eager import Values, mapped, namespace, pick
 
 
-def _cold(count: int, fitted_share: Any) -> Any:
+def _cold(count: int, fitted_share: Values) -> Values:
     xp = namespace(fitted_share)
     fitted = xp.clip(
         xp.round((count - 1) * xp.nan_to_num(fitted_share)), 1 + (count > 5), max(count - 2, 1)
@@ -16,7 +14,7 @@ def _cold(count: int, fitted_share: Any) -> Any:
     return (count - 1 - fitted).astype(np.int32)
 
 
-def first_betas(count: int, log_width: Any, log_shrink: Any) -> tuple[Any, Any]:
+def first_betas(count: int, log_width: Values, log_shrink: Values) -> tuple[Values, Values]:
     """The powers and the cold rung that would suit Gaussians.
 
     The hot end is exp(log_width) times as wide as the target, and the mixture exp(log_shrink).
@@ -25,7 +23,7 @@ def first_betas(count: int, log_width: Any, log_shrink: Any) -> tuple[Any, Any]:
     log_width, log_gap = xp.clip(log_width, 0.5, 20), 0.3 - 1.3 * log_shrink
     cold = _cold(count, 1.5 * log_gap / (1.5 * log_gap + log_width))
 
-    def geometric(share: Any, log_ratio: Any) -> Any:
+    def geometric(share: Values, log_ratio: Values) -> Values:
         return xp.expm1(2 * log_ratio * xp.clip(share, 0, 1)) / xp.expm1(2 * log_ratio)
 
     hot = geometric(numbers / xp.maximum(cold, 1), log_width)
@@ -33,12 +31,12 @@ def first_betas(count: int, log_width: Any, log_shrink: Any) -> tuple[Any, Any]:
     return _pinned(xp.where(numbers < cold, hot, fitted), cold), cold
 
 
-def _pinned(betas: Any, cold: Any) -> Any:
+def _pinned(betas: Values, cold: Values) -> Values:
     xp, numbers = namespace(betas, cold), np.arange(len(betas))
     return xp.where(numbers == cold, 1, xp.where(numbers % (len(betas) - 1) == 0, 0, betas))
 
 
-def equalised(rungs: Rungs, rejections: Any) -> tuple[Rungs, Any]:
+def equalised(rungs: Rungs, rejections: Values) -> tuple[Rungs, Values]:
     """The rungs, moved; and for each, the nearest of the old ones."""
     xp, count = namespace(rungs, rejections), len(rungs.betas)
     numbers = np.arange(count).astype(rejections.dtype)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdmp_jax.exploration.runaway import has_run_away
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.status import Status
 from pdmp_jax.targets.density import Density, values_of
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, count_kept, kept
@@ -32,17 +34,48 @@ def noise(density: Density, points: Any, scales: Any) -> Any:
     return (xp.quantile(bends, 0.75) / 2.8).astype(points.dtype)
 
 
-def leaks(
-    target: Piecewise, bounds: Bounds | None, sampler: Adjusted, points: Any, scales: Any
+def guarded(
+    target: Piecewise,
+    bounds: Bounds | None,
+    sampler: Adjusted,
+    starts: Any,
+    points: Any,
+    status: Any,
+    scales: Any,
+    among: set[Stops],
+) -> Any:
+    """The status of warmed-up chains, after a look for a way to infinity and for false walls.
+
+    `among` holds the stops that the sampler can have.
+    """
+    xp = namespace(points, status, scales)
+    # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
+    runaway = only_if(
+        xp.max(scales) > 1e3,
+        lambda: at_hand(has_run_away(target, starts, points, scales)),
+        np.zeros(len(points), bool),
+    )
+    status = xp.where((status == 0) & runaway, Status.RUNAWAY, status)
+    leaky = _leaks(target, bounds, sampler, points, scales, among)
+    return xp.where((status == 0) & leaky, Status.FALSE_WALL, status).astype(np.int32)
+
+
+def _leaks(
+    target: Piecewise,
+    bounds: Bounds | None,
+    sampler: Adjusted,
+    points: Any,
+    scales: Any,
+    among: set[Stops],
 ) -> Any:
     """For each chain, whether the user's density is finite just beyond a wall that flights keep."""
     found: Any = np.zeros(len(points), bool)
     if not count_kept(target, Stops.WALLS):
         return found
     stops = (sampler.stops != Stops.NONE) | sampler.named
-    found = only_if(
-        stops, lambda: at_hand(_past_walls(kept(target, Stops.WALLS), points, scales)), found
-    )
+    if among != {Stops.NONE} or sampler.named:
+        walled = kept(target, Stops.WALLS)
+        found = only_if(stops, lambda: at_hand(_past_walls(walled, points, scales)), found)
     if bounds is None:
         return found
     folds = ~stops & (sampler.frequency == 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.kernels.steps import Driver
+from pdmp_jax.status import Status
 from pdmp_jax.targets.density import values_at
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
@@ -35,9 +35,18 @@ def is_inside(target: Piecewise, point: Array) -> tuple[Array, Region]:
     return found & jnp.isfinite(value) if _has_equalities(target) else found, region
 
 
-def inside(driver: Driver, seeds: Array, target: Piecewise, points: Any) -> Any:
+def started(
+    eager: bool, seeds: Array, lift_seeds: Array, target: Piecewise, points: Any, moves_in: bool
+) -> tuple[Any, Any]:
+    """The points from which flights start, moved into the support if asked; and their status."""
+    points = at_hand(inside(eager, seeds, target, at_hand(points)) if moves_in else points)
+    points = at_hand(lifted(lift_seeds, target, points))
+    return points, (_without_volume(target, points) * Status.OUTSIDE_SUPPORT).astype(np.int32)
+
+
+def inside(eager: bool, seeds: Array, target: Piecewise, points: Any) -> Any:
     """The starts, moved into the support if need be. Outside `jit`, no need means no compiling."""
-    if driver.eager:
+    if eager:
         if _has_equalities(target):
             found = np.all(_all_inside(target, points))
         else:
@@ -47,7 +56,7 @@ def inside(driver: Driver, seeds: Array, target: Piecewise, points: Any) -> Any:
     return moved_inside(seeds, target, points)
 
 
-def without_volume(target: Piecewise, points: Any) -> Any:
+def _without_volume(target: Piecewise, points: Any) -> Any:
     """For each point, whether its density is finite only because an equality holds exactly."""
     if not _has_equalities(target):
         return np.zeros(len(points), bool)

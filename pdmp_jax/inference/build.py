@@ -10,10 +10,10 @@ from jax import Array
 
 from pdmp_jax.arguments import require_count, require_number
 from pdmp_jax.kernels.engine import MAX_EVENTS
-from pdmp_jax.kernels.flights import most_events
 from pdmp_jax.kernels.markov import MarkovKernel, initial_state
 from pdmp_jax.kernels.plan import make_plan, with_reference
-from pdmp_jax.kernels.planning import can_kick, make_flights, untuned
+from pdmp_jax.kernels.planning import can_kick, make_sweep, untuned
+from pdmp_jax.kernels.process import Process
 from pdmp_jax.kernels.state import Info, State
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit
@@ -112,14 +112,14 @@ def kernel_for(
     if isinstance(sampler, Adjusted):
         sampler = untuned(target, *at_hand((sampler, step_time)))
         kicked = can_kick(target, sampler) and (is_traced(sampler.num_kicks) or sampler.num_kicks)
-        flights = make_flights(target, Outline.of(target), sampler, kicked=bool(kicked))
-        limit = min(max_events, most_events(target.dimension))
-        return MarkovKernel(target, flights, step_time, limit, edition)
+        outline, limit = Outline.of(target), min(max_events, 2**31 - 1)
+        sweep = make_sweep(target, outline, sampler, step_time, limit, kicked=bool(kicked))
+        return MarkovKernel(target, sweep, edition)
     facts = survey(target) if tabled else None
     sampler, matched = with_reference(target, sampler, facts)
     aligned = facts is not None and facts.aligned and not is_traced(target.consts)
     plan = _plan(target, sampler, matched, cell_time, tabled=tabled, aligned=aligned)
-    return MarkovKernel(target, plan, step_time, max_events, edition)
+    return MarkovKernel(target, Process(plan, step_time, max_events), edition)
 
 
 _plan = jax.jit(make_plan, static_argnames=("matched", "tabled", "aligned"))

@@ -17,7 +17,6 @@ MOST = {
 }
 _SCALARS = 15  # kept of each step: the log density, the time and an `Info`
 _WINDOWS = 54  # the most that a warm-up is cut into
-_SEEN = 25  # the rows of points and gradients that each replica of tempering keeps
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -50,7 +49,7 @@ def require_room(size: int, itemsize: int, **counts: int) -> None:
     rows = {
         "num_draws": counts["num_draws"] * (size + _SCALARS + 2 * rungs),
         "num_warmup": window * (2 * size + _SCALARS),
-        "tempering": rungs * _SEEN * (2 * size + 1),
+        "tempering": rungs * max(window, 10) * (2 * size + 1),
     }
     largest = max(rows, key=rows.__getitem__)
     given = f"{largest}={counts[largest]:,} with num_chains={counts['num_chains']:,}"

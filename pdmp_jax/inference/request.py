@@ -1,4 +1,4 @@
-"""From the arguments that `sample` and `warm_up` share to chains that are ready to draw from."""
+"""From the arguments that `sample` and `warm_up` share to a finished run."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from chex import PRNGKey
 from pdmp_jax.adaptation import adjusted as adjusted_warmup
 from pdmp_jax.adaptation import tempered as tempered_warmup
 from pdmp_jax.adaptation import unadjusted as unadjusted_warmup
-from pdmp_jax.adaptation.ready import Keys, Ready, Request, chain_keys
+from pdmp_jax.adaptation.ready import Keys, Outcome, Request, chain_keys
 from pdmp_jax.arguments import require_count, require_key, require_number
 from pdmp_jax.inference.failures import raised
 from pdmp_jax.inference.limits import require_counts, require_room
@@ -92,8 +92,8 @@ def requested(
     if count and (not isinstance(sampler, Adjusted) or sampler.named):
         raise ValueError("Tempering runs its own adjusted process, so leave `sampler` out.")
     request = Request._make(
-        [piecewise, points, sampler, *times, resume, num_warmup, max_events, check]
-        + [per_chain_start, count, _hot_end(piecewise, prior, count)]
+        [piecewise, points, sampler, *times, resume, num_warmup, num_draws, max_events]
+        + [check, per_chain_start, count, _hot_end(piecewise, prior, count)]
     )
     return request, chain_keys(rng_key, len(points), history)
 
@@ -136,13 +136,11 @@ def _starts(target: Piecewise, position: Any, num_chains: int, per_chain: bool) 
     return namespace(flat).broadcast_to(flat, (num_chains, target.layout.size))
 
 
-def prepare(driver: Driver, keys: Keys, request: Request) -> Ready:
-    """Warm up, resume or just start, as the request asks."""
+def carried_out(driver: Driver, keys: Keys, request: Request) -> Outcome:
+    """Warm up, resume or just start, as the request asks; and draw."""
     warmup = adjusted_warmup if isinstance(request.sampler, Adjusted) else unadjusted_warmup
     try:
-        return (tempered_warmup if request.num_temperatures else warmup).prepare(
-            driver, keys, request
-        )
+        return (tempered_warmup if request.num_temperatures else warmup).run(driver, keys, request)
     except COMPILED_ERRORS as error:
         if "callback" not in str(error).lower() or isinstance(error, UnsupportedOperationError):
             raise

@@ -10,16 +10,13 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
-from pdmp_jax.adaptation.ready import Keys, Ready, Request
+from pdmp_jax.adaptation.ready import Keys, Outcome, Request
 from pdmp_jax.exploration.necks import neck
 from pdmp_jax.exploration.scan import scanned
 from pdmp_jax.inference.failures import failure_message, raised, source_of_nan
-from pdmp_jax.inference.request import Default, prepare, requested
+from pdmp_jax.inference.request import Default, carried_out, requested
 from pdmp_jax.inference.saved import saved
 from pdmp_jax.kernels.engine import MAX_EVENTS
-from pdmp_jax.kernels.ladder import Ladder
-from pdmp_jax.kernels.steps import Schedule, Trace
-from pdmp_jax.kernels.tempering import Readings
 from pdmp_jax.results.models import Model
 from pdmp_jax.results.result import Result
 from pdmp_jax.results.tempering import log_normalizer, travel
@@ -125,11 +122,9 @@ def sample(
         )
         runner = Runner.of(request, keys, chain_method, devices, interrupt)
         with runner.progress(progress_bar, request.num_warmup + num_draws):
-            ready = prepare(runner, keys, request)
-            limit = np.int32(ready.max_events)
-            schedule = Schedule(np.int32(0), num_draws, ready.step_time, limit, np.False_)
-            states, trace = runner.run(ready.plan, schedule, keys.steps, ready.states)
-        result, place = _result(request, keys, ready, states, trace), request.target.describe_point
+            outcome = carried_out(runner, keys, request)
+        result, place = _result(request, keys, outcome), request.target.describe_point
+        states, trace = outcome.chains, outcome.trace
         if isinstance(target, Model):
             result, place = (
                 target.presented(result),
@@ -154,18 +149,17 @@ def sample(
     return result
 
 
-def _result(request: Request, keys: Keys, ready: Ready, states: Any, trace: Trace) -> Result:
-    target = request.target
+def _result(request: Request, keys: Keys, outcome: Outcome) -> Result:
+    target, states, trace = request.target, outcome.chains, outcome.trace
     draws = target.layout.unflatten(outward(target, trace.points))
-    state = saved(target, ready.tuning, states, at_hand(keys.steps)[0])
+    state = saved(target, outcome, at_hand(keys.steps)[0])
     # Inside `jit` a run is often resumed for a few draws at a time, and a scan would outweigh them.
     warmed = request.num_warmup > 0 or request.saved is not None and not is_traced(trace)
     state["unvisited"] = scanned(target, trace.points, wanted=warmed)
     state["neck"] = neck(target, trace.points, wanted=warmed)
-    settings = ready.sampler, ready.step_time, ready.cell_time
+    settings = outcome.sampler, outcome.step_time, outcome.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
-    if isinstance(ready.plan, Ladder):
-        readings = Readings.of(trace.extras)
+    if (readings := trace.readings) is not None:
         with np.errstate(all="ignore"):
             estimate, error = log_normalizer(readings, state["ladder_betas"], state["ladder_cold"])
         result = replace(

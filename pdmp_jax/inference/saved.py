@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.adaptation.adjusted import SETTINGS
+from pdmp_jax.adaptation.adjusted import LOW_RANK, SETTINGS
+from pdmp_jax.adaptation.ready import Outcome
 from pdmp_jax.kernels.ladder import Rungs
-from pdmp_jax.kernels.state import State
-from pdmp_jax.kernels.tempering import Replicas
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
@@ -28,22 +27,21 @@ _PER_CHAIN = ("position", "caution", "replicas")
 _ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER)}
 
 
-def saved(target: Piecewise, tuning: dict[str, Any], states: Any, stream: Any) -> dict[str, Any]:
+def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
     """The dictionary for chains at the end of a run. `stream` tells its keys from other runs'."""
-    state = {**tuning, "position": outward(target, states.point), "stream": stream}
+    chains = outcome.chains
+    state = outcome.tuning | outcome.kernel.saved(chains) | {"position": chains.point}
     if isinstance(target.chart, Embedding) and target.dtype != np.float64:
         state["origin"] = target.chart.origin
-    if isinstance(states, State):
-        return {**state, "format": np.int32(1), "caution": states.caution}
-    state |= {"format": np.int32(2), "undefined_at": outward(target, states.undefined_at)}
-    state["infinite"] = _is_infinite(target, states.undefined_at)
+    if "undefined_at" in state:
+        state["infinite"] = _is_infinite(target, state["undefined_at"])
+    for name in {"position", "undefined_at", "replicas"} & {*state}:
+        state[name] = outward(target, state[name])
     # A place that was never found is +∞. NaN would trip `jax_debug_nans` in the user's own `jit`.
-    for name in ("undefined_at", "witnesses"):
+    for name in {"undefined_at", "witnesses"} & {*state}:
         xp = namespace(state[name])
         state[name] = xp.where(xp.isnan(state[name]), np.inf, state[name])
-    if isinstance(states, Replicas):
-        state |= {"format": np.int32(3), "replicas": outward(target, states.points)}
-    return state
+    return state | {"stream": stream}
 
 
 def _is_infinite(target: Piecewise, points: Any) -> Any:
@@ -77,7 +75,7 @@ def restored(target: Piecewise, state: Any) -> dict[str, Any]:
         )
     if missing := [name for name in _ADDED[number] if name not in state]:
         raise ValueError(f"The saved state has format {number}, and lacks {missing}.")
-    names = [name for name in (*_NAMES, *_ADDED[3], "witnesses") if name in state]
+    names = [name for name in (*_NAMES, *_ADDED[3], *LOW_RANK, "witnesses") if name in state]
     found = {name: namespace(state[name]).asarray(state[name], target.dtype) for name in names}
     if "stream" in state:
         found["stream"] = namespace(state["stream"]).asarray(state["stream"]).astype(np.uint32)

@@ -10,7 +10,7 @@ import numpy as np
 from chex import PRNGKey
 
 from pdmp_jax.inference.failures import failure_message
-from pdmp_jax.inference.request import prepare, requested
+from pdmp_jax.inference.request import carried_out, requested
 from pdmp_jax.kernels.engine import MAX_EVENTS
 from pdmp_jax.kernels.markov import MarkovKernel
 from pdmp_jax.kernels.state import State, failing, placed
@@ -80,13 +80,13 @@ def warm_up(
         max_events=MAX_EVENTS,
     )
     runner, piecewise = Runner.of(request, keys, chain_method, devices), request.target
-    ready = prepare(runner, keys, request)
+    outcome = carried_out(runner, keys, request._replace(num_draws=0))
     if runner.interrupted:
         raise KeyboardInterrupt
-    status, points = ready.states.status, ready.states.point
+    status, points = outcome.chains.status, outcome.chains.point
     if runner.eager and np.any(status):
         raise SamplingError(failure_message(piecewise, status, points))
-    if runner.eager and np.isfinite(seen := ready.tuning.get("witnesses", np.nan)).all():
+    if runner.eager and np.isfinite(seen := outcome.tuning.get("witnesses", np.nan)).all():
         home, away = (piecewise.layout.describe(point[:-1]) for point in np.asarray(seen))
         message = (
             f"Warm-up found mass both at {home} and at {away}. Unless your chains pass between "
@@ -94,15 +94,14 @@ def warm_up(
         )
         warnings.warn(message, SamplingWarning, stacklevel=3)
 
-    tuning = {name: getattr(ready, name) for name in ("sampler", "step_time", "cell_time")}
+    tuning = {name: getattr(outcome, name) for name in ("sampler", "step_time", "cell_time")}
     # Its data cannot change, so their checksum is worth finding once, even if they are traced.
     original = piecewise.density.original
     edition = np.uint32(0) if original.calls_back else checksum(piecewise, original.serial)
-    limit = np.int32(ready.max_events)
-    algorithm = TunedAlgorithm(piecewise, ready.plan, ready.step_time, limit, edition, tuning)
+    algorithm = TunedAlgorithm(piecewise, outcome.kernel, edition, tuning)
     positions = piecewise.layout.unflatten(outward(piecewise, points))
     states = _states(algorithm, positions, status)
-    return states._replace(caution=ready.tuning.get("caution", states.caution)), algorithm
+    return states._replace(caution=outcome.tuning.get("caution", states.caution)), algorithm
 
 
 @jax.jit

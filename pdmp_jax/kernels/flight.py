@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.kernels.state import Info
+from pdmp_jax.xla.loops import open_uniforms
 
 # A stable kick is seldom above 3, and any function of the position is a valid one. The first limit
 # keeps a flight that starts on a steep slope, or turns unstable, from reaching absurd points. The
 # second, for a share of the flights, lets a chain leave a cusp, where the gradient is infinite.
-_STRONGEST, _GENTLE, GENTLE_SHARE = 10.0, 0.7, 0.1
+_STRONGEST, _GENTLE, _GENTLE_SHARE = 10.0, 0.7, 0.1
 _MIRRORED = 0.85
 
 
@@ -65,20 +65,20 @@ class Kind(Protocol):
         """One flight, kicked by `density.gradient`. It never reads the density's value."""
 
 
-def is_gentle(uniforms: Array) -> Array:
+def _is_gentle(uniforms: Array) -> Array:
     """Whether a flight with a launch's `uniforms` is one of the few with small kicks and steps."""
-    return uniforms[1] < GENTLE_SHARE
+    return uniforms[1] < _GENTLE_SHARE
+
+
+def gentle_factor(uniforms: Array) -> Array:
+    """The factor on a flight's length: one, or for a gentle flight as little as a twentieth."""
+    return jnp.where(_is_gentle(uniforms), 20 ** (-uniforms[1] / _GENTLE_SHARE), 1)
 
 
 def impulse(force: Array, step: Array, launch: Launch) -> Array:
     """The change of velocity in a whole kick."""
-    limit = jnp.where(is_gentle(launch.uniforms), _GENTLE, _STRONGEST).astype(force.dtype)
+    limit = jnp.where(_is_gentle(launch.uniforms), _GENTLE, _STRONGEST).astype(force.dtype)
     return jnp.clip(step * force, -limit, limit)
-
-
-def open_uniforms(rng_key: PRNGKey, count: int) -> Array:
-    """Uniform numbers in float32 that are never zero, which would accept any proposal at all."""
-    return jax.random.uniform(rng_key, (count,), jnp.float32) + 2.0**-24
 
 
 def random_inputs(rng_key: PRNGKey, size: int, dtype: Any) -> tuple[Array, Array]:
@@ -104,4 +104,5 @@ def overrelaxed(square: Array, fresh: Array, size: int, uniform: Array) -> Array
     image = 2 * (1 - 2 / (9 * size)) - root
     log_ratio = (1.5 * size - 1) * jnp.log(image / root) - size * (image**3 - root**3) / 2
     mirrored = jnp.where(jnp.log(uniform / _MIRRORED) < log_ratio, size * image**3, square)
-    return jnp.where((uniform < _MIRRORED) & (square > 0), mirrored, fresh)
+    # A speed that only a fall from a far start can give, with a chance below 10⁻¹², is forgotten.
+    return jnp.where((uniform < _MIRRORED) & (square > 0) & (root < 1.6), mirrored, fresh)

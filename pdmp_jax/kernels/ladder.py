@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from pdmp_jax.kernels.flight import Kind
+from pdmp_jax.kernels.flights import most_events
 from pdmp_jax.kernels.laws import Laws
 from pdmp_jax.kernels.nonstop import Nonstop
 from pdmp_jax.kernels.stopping import Stopping, stopping
@@ -20,7 +21,7 @@ from pdmp_jax.samplers.adjusted import Stops
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.stand_in import count_kept, has_few_jumps, kept
+from pdmp_jax.targets.stand_in import FEW_DIMENSIONS, count_kept, has_few_jumps, kept
 from pdmp_jax.xla.eager import at_once, namespace
 from pdmp_jax.xla.loops import entry
 
@@ -60,15 +61,13 @@ class Rungs(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Ladder:
-    """All that a step of parallel tempering needs besides the replicas.
+    """The laws of all rungs, and the flights on them.
 
     Attributes:
         walls: Flights that stop at walls and jumps, with a frame and tables for each mode.
         powers: For each rung, those of the target, the hot end and the mixture.
         modes: For each rung, the mode in whose basis it flies, or `ANY_MODE` or `IDLE`.
         swaps: Whether the rungs are joined. Warm-up also uses them as separate chains.
-        length: The steps in a window of warm-up.
-        parallel: Whether each rung keeps a replica, which needs a target that stays as it is.
     """
 
     density: Density
@@ -80,9 +79,8 @@ class Ladder:
     swaps: Any
     cold: Any
     num_sweeps: Any
-    length: Any
+    max_events: Any
     num_kicks: int = field(metadata={"static": True})
-    parallel: bool = field(default=True, metadata={"static": True})
 
     def kind(self, mode: Any, power: Any) -> Kind:
         """Straight flights in the basis of a mode, on the target to some power."""
@@ -96,8 +94,8 @@ class Ladder:
 
 
 def stops_of(target: Piecewise) -> Stops:
-    """Where flights stop. In a few dimensions, rejection deals with every surface."""
-    if target.dimension <= 3:
+    """Where flights stop."""
+    if target.dimension <= FEW_DIMENSIONS:
         return Stops.NONE
     if has_few_jumps(target):
         return Stops.JUMPS
@@ -115,7 +113,7 @@ def count_kicks(target: Piecewise) -> int:
     return 1 if blind else round(0.6 + 1.2 * target.dimension ** (1 / 3))
 
 
-def make_ladder(target: Piecewise, prior: Density | None, rungs: Rungs) -> Ladder:
+def make_ladder(target: Piecewise, prior: Density | None, rungs: Rungs, max_events: Any) -> Ladder:
     """The plan for these settings."""
     rungs, xp = rungs.typed(target.dtype), namespace(rungs)
     with np.errstate(all="ignore"):
@@ -127,7 +125,8 @@ def make_ladder(target: Piecewise, prior: Density | None, rungs: Rungs) -> Ladde
     hot, rest = np.arange(len(rungs.betas)) < rungs.cold, 1 - rungs.betas
     powers = xp.stack([rungs.betas, rest * hot, rest * ~hot], axis=1)
     free = np.full(len(powers), ANY_MODE, np.int32)
-    pace = np.True_, rungs.cold, rungs.num_sweeps, np.int32(1), count_kicks(target)
+    limit = namespace(max_events).minimum(max_events, most_events(target.dimension))
+    pace = np.True_, rungs.cold, rungs.num_sweeps, limit.astype(np.int32), count_kicks(target)
     return Ladder(target.density, prior, laws, walls, powers, free, *pace)
 
 

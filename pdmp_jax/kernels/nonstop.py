@@ -55,6 +55,8 @@ class Nonstop:
             if reference.root is not None:
                 others = ~np.eye(len(reference.root), dtype=bool)
                 folds &= xp.all(xp.where(others, reference.root == 0, reference.root > 0), axis=1)
+            if reference.low_rank is not None:
+                folds &= xp.all(reference.low_rank.gains * reference.low_rank.directions.T == 0, 1)
             folds &= reference.scales > 0
             ends = xp.where(folds, bounds.lower, -np.inf), xp.where(folds, bounds.upper, np.inf)
         count = xp.sum(broken)

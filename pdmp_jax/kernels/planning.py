@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pdmp_jax.kernels.flight import Kind
-from pdmp_jax.kernels.flights import Flights
+from pdmp_jax.kernels.flights import Flights, most_events
 from pdmp_jax.kernels.nonstop import Nonstop
-from pdmp_jax.kernels.reference import Reference
+from pdmp_jax.kernels.reference import LowRank, Reference
 from pdmp_jax.kernels.stopping import stopping
+from pdmp_jax.kernels.sweep import Sweep
 from pdmp_jax.kernels.warp import Warp, Warped
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
@@ -73,19 +74,19 @@ def untuned(target: Piecewise, sampler: Adjusted, step_time: Any) -> Adjusted:
     ).typed(target.dtype)
 
 
-def make_flights(
+def make_sweep(
     target: Piecewise,
     outline: Outline,
     sampler: Adjusted,
+    step_time: Any,
+    max_events: Any,
     *,
     kicked: bool,
     among: Any = tuple(Stops),
-    steering: tuple[Any, Any, Any] = (1, 1, 0),
-) -> Flights:
-    """The plan for a sampler that has all its settings.
+) -> Sweep:
+    """The kernel for a sampler that has all its settings.
 
     `kicked` says whether to compile the gradient, and `among` lists what traced `stops` can be.
-    `steering` is warm-up's `aim`, `longest` and `wariness`.
     """
     sampler, dtype = at_hand(sampler), target.dtype
     xp = namespace(sampler)
@@ -99,11 +100,14 @@ def make_flights(
 
     def nonstop() -> Nonstop | Warped:
         tail, bounds = 1 / real(sampler.degrees_of_freedom), outline.bounds
+        own, stretches = reference, sampler.stretches
+        if stretches is not None and (is_traced(stretches) or np.any(stretches != 1)):
+            own = own._replace(low_rank=LowRank.of(real(sampler.directions), real(stretches)))
         if bounds is None or not is_traced(sampler.warped) and not sampler.warped.any():
-            return Nonstop.of(reference, frequency, tail, outline)
+            return Nonstop.of(own, frequency, tail, outline)
         warp = Warp.of(bounds, sampler.warped)
         rest = outline._replace(bounds=warp.rest_of(bounds))
-        return Warped(Nonstop.of(reference, frequency, tail, rest), warp)
+        return Warped(Nonstop.of(own, frequency, tail, rest), warp)
 
     def kind(stops: Stops) -> Kind:
         if stops == Stops.NONE and not sampler.named:
@@ -129,9 +133,11 @@ def make_flights(
     if is_traced(target.chart):  # a concrete one was checked when it was made
         valid &= target.chart.valid()
     kinds = tuple(map(kind, options))
-    aim, longest, wariness = map(real, steering)
-    settings = chosen, num_kicks * kicked, flight_time, aim, longest, wariness
+    limit = namespace(max_events).minimum(max_events, most_events(target.dimension))
+    times = flight_time, real(step_time), limit.astype(np.int32)
+    flights = Flights(kicked, outline.bounds, kinds, chosen, num_kicks * kicked, *times, valid)
     nonstop_flights = (chosen == options.index(Stops.NONE)) if Stops.NONE in options else False
     warps = sampler.warped & nonstop_flights & (not sampler.named)
     signature = checksum((warps, num_kicks * kicked > 0))
-    return Flights(kicked, target.density, outline.bounds, kinds, *settings, valid, signature)
+    has_events = sampler.named or options != [Stops.NONE]
+    return Sweep(target.density, (flights, *sampler.moves), signature, has_events)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -11,12 +12,36 @@ from pdmp_jax.xla.eager import namespace, only_if
 _SMALL = 12
 
 
+class LowRank(NamedTuple):
+    """L = I + Uᵀ diag(gains) U. Its inverse is I − Uᵀ `undo` U, by Woodbury's identity."""
+
+    directions: Any
+    gains: Any
+    undo: Any
+
+    @classmethod
+    def of(cls, directions: Any, stretches: Any) -> "LowRank":
+        xp, gains = namespace(directions, stretches), stretches - 1
+        inner = xp.eye(len(gains), dtype=gains.dtype) + directions @ directions.T * gains
+        return cls(directions, gains, gains[:, None] * xp.linalg.inv(inner))
+
+    def times(self, vector: Array, inverse: bool = False) -> Array:
+        def product(vector: Array) -> Array:
+            along = self.directions @ vector
+            return (
+                vector + (-self.undo @ along if inverse else self.gains * along) @ self.directions
+            )
+
+        return lax.cond(jnp.any(self.gains != 0), product, lambda same: same, vector)
+
+
 class Reference(NamedTuple):
     """The basis is diag(scales) root, so that rows on very different scales do no harm.
 
     Attributes:
         root: A matrix with rows of unit length, or `None` for the identity.
         correlated: Whether `root` is other than the identity.
+        low_rank: A further factor on the right of the basis, which `basis` leaves out.
     """
 
     center: Any
@@ -24,6 +49,7 @@ class Reference(NamedTuple):
     root: Any
     inverse: Any
     correlated: Any
+    low_rank: LowRank | None = None
 
     @classmethod
     def of(cls, center: Any, basis: Any) -> "Reference":
@@ -47,18 +73,24 @@ class Reference(NamedTuple):
             return product(vector)
         return lax.cond(self.correlated, product, lambda same: same, vector)
 
+    def _stretched(self, vector: Array, inverse: bool = False) -> Array:
+        return vector if self.low_rank is None else self.low_rank.times(vector, inverse)
+
     def push(self, direction: Array) -> Array:
         """A direction in z, as a direction in x."""
-        return self.scales * self._mixed(direction, lambda v: self.root @ v)
+        return self.scales * self._mixed(self._stretched(direction), lambda v: self.root @ v)
 
     def pull(self, gradient: Array) -> Array:
         """A gradient in x, as a gradient in z."""
-        return self._mixed(self.scales * gradient, lambda g: g @ self.root)
+        return self._stretched(self._mixed(self.scales * gradient, lambda g: g @ self.root))
 
     def unwhitened_gradient(self, gradient: Array) -> Array:
         """A gradient in z, as a gradient in x."""
-        return self._mixed(gradient, lambda g: g @ self.inverse) / self.scales
+        return (
+            self._mixed(self._stretched(gradient, True), lambda g: g @ self.inverse) / self.scales
+        )
 
     def whitened(self, point: Array) -> Array:
         """The z of a point."""
-        return self._mixed((point - self.center) / self.scales, lambda x: self.inverse @ x)
+        z = self._mixed((point - self.center) / self.scales, lambda x: self.inverse @ x)
+        return self._stretched(z, inverse=True)

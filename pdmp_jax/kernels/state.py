@@ -10,7 +10,7 @@ from jax import Array
 from pdmp_jax.kernels.plan import Plan
 from pdmp_jax.status import Status
 from pdmp_jax.targets.frame import times
-from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.tracing.sites import margins_of
 from pdmp_jax.velocity import VelocityLaw
@@ -104,6 +104,19 @@ def placed(target: Piecewise, state: State) -> State:
     return state._replace(
         position=target.layout.unflatten(flat), logdensity=logdensity, status=status
     )
+
+
+def as_placed(target: Piecewise, state: State) -> tuple[State, Array]:
+    """Honour a position that the caller has replaced, and say whether there was one."""
+    flat, point = target.layout.flatten(state.position), state.point
+    if type(target.chart) is Chart:
+        replaced = jnp.any(flat != point)
+    else:  # the way there and back rounds, or loses the place on an atom
+        own = target.chart.outward(point)
+        slack = 16 * jnp.finfo(flat.dtype).eps * jnp.max(jnp.abs(own))
+        replaced, flat = jnp.any(jnp.abs(flat - own) > slack), target.chart.inward(flat)
+        state = state._replace(fresh=state.fresh | replaced)
+    return state._replace(point=jnp.where(replaced & (state.status == 0), flat, point)), replaced
 
 
 def fresh_state(target: Piecewise, point: Array) -> State:

@@ -1,92 +1,93 @@
-"""Which steps a run takes, and what it keeps of them."""
+"""What a kernel is, which steps a run takes with it, and what is kept of them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from chex import ArrayTree, PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.kernels.engine import advance
-from pdmp_jax.kernels.flights import Chain, Flights, adjusted_step
-from pdmp_jax.kernels.ladder import Ladder
-from pdmp_jax.kernels.plan import Plan
 from pdmp_jax.kernels.state import Info, State
-from pdmp_jax.kernels.tempering import TARGET, tempered_step
-from pdmp_jax.xla.loops import as_key, entry, step_key
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.velocity import VelocityLaw
+from pdmp_jax.xla.eager import Values
+from pdmp_jax.xla.loops import as_key, step_key
 
 T = TypeVar("T")
-_COUNTS = [name for name in Info._fields if name != "acceptance"]
 
 
 class Trace(NamedTuple):
-    """What is kept of each step, with leading axes (chain, step)."""
+    """What is kept of a step; or, with leading axes (chain, step), of a run.
 
-    points: Any
-    logdensity: Any
-    elapsed: Any
+    Attributes:
+        statistics: What the kernel's adapters learn from. Only warm-up keeps it.
+        readings: What tempering's normaliser is made from.
+    """
+
+    points: Values
+    logdensity: Values
     info: Info
-    gradients: Any = None  # for the warm-up of the adjusted process
-    extras: Any = None  # the `Readings` of tempering
+    statistics: Any = None
+    readings: Any = None
 
 
-class Rows(NamedTuple):
-    """A trace with its scalars side by side. Each array that a loop writes is more to compile."""
+class Kernel(Protocol):
+    """A Markov kernel with all its settings, as a pytree: a sweep of moves, a PDMP, or tempering.
 
-    points: Any
-    reals: Any
-    counts: Any
-    gradients: Any
+    Its keys come from `fast_key`. It never adapts.
+    """
 
-    @classmethod
-    def blank(cls, plan: Any, states: Any, shape: tuple[int, ...], make: Any) -> "Rows":
-        dtype, size = states.point.dtype, states.point.shape[-1]
-        kicked = isinstance(plan, Flights) and plan.kicked
-        extras = 2 * len(plan.powers) + 2 if isinstance(plan, Ladder) else 0
-        return cls(
-            make((*shape, size), dtype),
-            make((*shape, 3 + extras), dtype),
-            make((*shape, len(_COUNTS)), np.int32),
-            make((*shape, size), dtype) if kicked else None,
-        )
+    @property
+    def law(self) -> VelocityLaw | None:
+        """That of the velocity, if one is kept from step to step."""
 
-    @classmethod
-    def packed(cls, row: Trace) -> "Rows":
-        reals = jnp.stack([row.logdensity, row.elapsed, row.info.acceptance])
-        reals = reals if row.extras is None else jnp.concatenate([reals, row.extras])
-        counts = jnp.stack([getattr(row.info, name) for name in _COUNTS])
-        return cls(row.points, reals, counts, row.gradients)
+    def step(self, rng_key: PRNGKey, chain: Any) -> tuple[Any, Trace]:
+        """One step of one chain, in the kernel's own kind of state."""
 
-    def unpacked(self) -> Trace:
-        counts = {name: self.counts[..., place] for place, name in enumerate(_COUNTS)}
-        info = Info(**counts, acceptance=self.reals[..., 2])
-        logdensity, elapsed, extras = self.reals[..., 0], self.reals[..., 1], self.reals[..., 3:]
-        return Trace(self.points, logdensity, elapsed, info, self.gradients, extras)
+    def step_state(
+        self, rng_key: PRNGKey, target: Piecewise, state: State, checksum: Array
+    ) -> tuple[State, Info]:
+        """The same for a `State`, which the user may have changed or brought from elsewhere."""
+
+    def saved(self, chains: Any) -> dict[str, Values]:
+        """What a saved state keeps of the chains, besides their points."""
+
+
+class Controller(Protocol):
+    """What warm-up does between two steps of a chain, such as to change its step size."""
+
+    def update(self, chain: T, row: Trace, number: Array) -> T:
+        """The chain for the step after that of this number."""
 
 
 class Schedule(NamedTuple):
-    """Which steps to take. A step's key depends on its number alone, however a run is cut up."""
+    """Which steps to take. A step's key depends on its number alone, however a run is cut up.
+
+    Those of warm-up have negative numbers.
+    """
 
     first: Any
     num_steps: Any
-    step_time: Any
-    max_events: Any
-    forgiving: Any
+    controller: Controller | None
 
 
 class Driver(Protocol):
     """What warm-up asks of whatever runs the chains."""
 
     eager: bool
+    vectorized: bool
 
     @property
     def interrupted(self) -> bool:
         """Whether the run has been cut short, so that no more steps are taken."""
 
-    def run(self, plan: Any, schedule: Schedule, seeds: Any, states: T) -> tuple[T, Trace]:
-        """Take the steps of a schedule."""
+    def run(
+        self, kernel: Kernel, schedule: Schedule, seeds: Values, chains: T, capacity: int
+    ) -> tuple[T, Trace]:
+        """Take the steps of a schedule, of which there are at most `capacity`."""
 
     def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
         """A loop, as `lax.fori_loop` from zero."""
@@ -95,61 +96,53 @@ class Driver(Protocol):
         """Announce steps that were not foreseen."""
 
 
-def take_steps(
-    capacity: int,
-    vectorized: bool,
-    plan: Plan | Flights | Ladder,
-    schedule: Schedule,
-    seed: Array,
-    state: Any,
-) -> tuple[Any, Rows]:
-    """Advance one chain. Of the `capacity` rows, those beyond the last step mean nothing."""
-    transitions: dict[type, Any] = {Plan: _unadjusted, Flights: _adjusted, Ladder: _tempered}
-    key, transition = as_key(seed), transitions[type(plan)]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """A trace with its scalars side by side. Each array that a loop writes is more to compile."""
 
-    def step(index: Array, carry: tuple[Any, Rows]) -> tuple[Any, Rows]:
-        own_key = step_key(key, schedule.first + index)
-        state, row = transition(own_key, plan, schedule, carry[0], vectorized)
+    structure: Any = field(metadata={"static": True})
+    groups: tuple[str, ...] = field(metadata={"static": True})
+    scalars: dict[str, Array]
+    arrays: list[Array]
+
+    @classmethod
+    def packed(cls, row: Trace) -> "Rows":
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, row))
+        groups = tuple("" if leaf.ndim else leaf.dtype.name for leaf in leaves)
+        pairs = list(zip(groups, leaves, strict=True))
+        scalars = {n: jnp.stack([x for g, x in pairs if g == n]) for n in sorted({*groups} - {""})}
+        return cls(structure, groups, scalars, [leaf for group, leaf in pairs if not group])
+
+    def unpacked(self) -> Trace:
+        arrays = iter(self.arrays)
+        leaves = [
+            self.scalars[group][..., self.groups[:place].count(group)] if group else next(arrays)
+            for place, group in enumerate(self.groups)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def take_steps(
+    capacity: int, kernel: Kernel, schedule: Schedule, seed: Array, chain: ArrayTree
+) -> tuple[ArrayTree, Rows]:
+    """Advance one chain. Of the `capacity` rows, those beyond the last step mean nothing."""
+
+    @partial(jax.jit, inline=True)  # so that it is traced once, for its shapes and for the loop
+    def step(index: Array, chain: ArrayTree) -> tuple[ArrayTree, Rows]:
+        number = schedule.first + index
+        chain, row = kernel.step(step_key(as_key(seed), number), chain)
+        if schedule.controller is not None:
+            chain = schedule.controller.update(chain, row, number)
+        return chain, Rows.packed(row)
+
+    def written(index: Array, carry: tuple[ArrayTree, Rows]) -> tuple[ArrayTree, Rows]:
+        chain, row = step(index, carry[0])
         write = partial(
             lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
         )
-        return state, jax.tree.map(write, carry[1], Rows.packed(row))
+        return chain, jax.tree.map(write, carry[1], row)
 
-    rows = Rows.blank(plan, state, (capacity,), jnp.zeros)
-    return lax.fori_loop(jnp.int32(0), schedule.num_steps, step, (state, rows))
-
-
-def _unadjusted(
-    rng_key: Array, plan: Any, schedule: Schedule, state: State, vectorized: bool
-) -> tuple[State, Trace]:
-    # Carried products drift as a segment's length to the power 1.5, which only float64 can afford.
-    long_segments = not vectorized and state.point.dtype == jnp.float64
-    state, info, elapsed = advance(
-        rng_key,
-        plan,
-        state,
-        schedule.step_time,
-        max_events=schedule.max_events,
-        forgiving=schedule.forgiving,
-        segment_length=256 if long_segments else 32,
-    )
-    point = jnp.where(state.status == 0, state.point, jnp.nan)
-    return state._replace(position=None), Trace(point, state.logdensity, elapsed, info)
-
-
-def _adjusted(
-    rng_key: Array, plan: Any, schedule: Schedule, chain: Chain, vectorized: bool
-) -> tuple[Chain, Trace]:
-    elapsed = chain.factor * chain.stretch * schedule.step_time
-    chain, info = adjusted_step(rng_key, plan, chain, schedule.step_time, schedule.max_events)
-    point, value = (jnp.where(chain.status == 0, part, jnp.nan) for part in chain[:2])
-    return chain, Trace(point, value, elapsed, info, chain.gradient if plan.kicked else None)
-
-
-def _tempered(
-    rng_key: Array, plan: Any, schedule: Schedule, state: Any, vectorized: bool
-) -> tuple[Any, Trace]:
-    state, info, readings = tempered_step(rng_key, plan, state, schedule.max_events)
-    own = state.point, entry(state.values, plan.cold)[TARGET]
-    point, value = (jnp.where(state.status == 0, part, jnp.nan) for part in own)
-    return state, Trace(point, value, jnp.ones_like(value), info, None, readings)
+    row = step.eval_shape(jnp.int32(0), chain)[1]
+    rows = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
+    return lax.fori_loop(jnp.int32(0), schedule.num_steps, written, (chain, rows))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from pdmp_jax.kernels.steps import Rows, Schedule, take_steps
+from pdmp_jax.kernels.steps import Kernel, Rows, Schedule, take_steps
 from pdmp_jax.xla.fusion import fused
 
 
@@ -22,7 +22,7 @@ class Execution(NamedTuple):
 
 
 def run_block(
-    how: Execution, plan: Any, schedule: Schedule, seeds: Array, states: Any
+    how: Execution, kernel: Kernel, schedule: Schedule, seeds: Array, states: Any
 ) -> tuple[tuple[Any, Rows], Array]:
     """Advance each chain. Rows beyond `schedule.num_steps` mean nothing.
 
@@ -35,20 +35,20 @@ def run_block(
         on_device = jax.shard_map(
             on_device, mesh=how.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    return on_device(plan, schedule, seeds, states)
+    return on_device(kernel, schedule, seeds, states)
 
 
 def _on_device(
-    how: Execution, plan: Any, schedule: Schedule, seeds: Array, states: Any
+    how: Execution, kernel: Kernel, schedule: Schedule, seeds: Array, states: Any
 ) -> tuple[tuple[Any, Rows], Array]:
     def chain(*args: Any) -> tuple[tuple[Any, Rows], Array]:
-        one = partial(take_steps, how.capacity, how.vectorized)
+        one = partial(take_steps, how.capacity)
         return fused(one, *args) if how.fuse else (one(*args), jnp.float32(0))
 
     if how.vectorized:
-        return jax.vmap(chain, (None, None, 0, 0))(plan, schedule, seeds, states)
+        return jax.vmap(chain, (None, None, 0, 0))(kernel, schedule, seeds, states)
     if len(seeds) == 1:  # a loop around it would be a quarter of all there is to compile
         own = jax.tree.map(lambda leaf: leaf[0], (seeds, states))
-        return jax.tree.map(lambda leaf: leaf[None], chain(plan, schedule, *own))
+        return jax.tree.map(lambda leaf: leaf[None], chain(kernel, schedule, *own))
     # On a CPU, chains taken in turn keep their branches and never wait for each other.
-    return lax.map(lambda own: chain(plan, schedule, *own), (seeds, states))
+    return lax.map(lambda own: chain(kernel, schedule, *own), (seeds, states))

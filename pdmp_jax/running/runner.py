@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from pdmp_jax.adaptation.ready import Keys, Request
-from pdmp_jax.kernels.steps import Rows, Schedule, Trace
+from pdmp_jax.kernels.steps import Kernel, Rows, Schedule, Trace
 from pdmp_jax.progress import progress_bar
 from pdmp_jax.running.blocks import Execution, run_block
 from pdmp_jax.running.cores import group_size, side_by_side
@@ -67,6 +68,7 @@ class Runner:
         # The user's own Python, in a callback, may not be safe to call from two threads.
         self._threads, self._compiled = not calls_back, set[Any]()
         self._how = Execution(capacity, vectorized, mesh, eager and on_cpu and not vectorized)
+        self.vectorized = vectorized
         self._bar: Any = None
         # Hosts must cut a run alike, so they cannot go by their clocks.
         self._block = 8 if jax.process_count() == 1 else 50
@@ -82,7 +84,7 @@ class Runner:
     ) -> "Runner":
         """The runner for a request."""
         return cls(
-            request.points.shape,
+            (len(request.points), request.points.shape[1] * (1 + request.num_temperatures)),
             eager=outside_transformations() and not is_traced(request, keys),
             chain_method=chain_method,
             devices=devices,
@@ -116,63 +118,78 @@ class Runner:
             carry = carry if self.interrupted else body(np.int32(index), carry)
         return carry
 
-    def run(self, plan: Any, schedule: Schedule, seeds: Any, states: T) -> tuple[T, Trace]:
-        """Take `schedule.num_steps` steps, a Python integer, or fewer if interrupted."""
-        total, mesh = schedule.num_steps, self._how.mesh
+    def run(
+        self, kernel: Kernel, schedule: Schedule, seeds: Any, chains: T, capacity: int
+    ) -> tuple[T, Trace]:
+        """Take the steps of a schedule, or fewer if interrupted."""
+        mesh = self._how.mesh
         if not self.eager:
-            how = self._how._replace(capacity=total)
-            whole = schedule._replace(num_steps=np.int32(total))
-            found = _plain_block(how, plan, whole, *padded((seeds, states), mesh))[0]
-            states, rows = jax.tree.map(lambda leaf: leaf[: self._num_chains], found)
-            return states, rows.unpacked()
+            how = self._how._replace(capacity=capacity)
+            found = _plain_block(how, kernel, schedule, *padded((seeds, chains), mesh))[0]
+            chains, rows = jax.tree.map(lambda leaf: leaf[: self._num_chains], found)
+            return chains, rows.unpacked()
 
-        plan = jax.device_put(plan) if mesh is None else distributed(plan, mesh, split=False)
-        seeds, states = jax.tree.map(np.asarray, (seeds, states))
-        kept = Rows.blank(plan, states, (self._num_chains, total), np.empty)
-        kept = kept if schedule.forgiving else kept._replace(gradients=None)
-        # One name holds the progress, so that Ctrl-C cannot part the states from their draws.
-        progress = states, 0
+        kernel = jax.device_put(kernel) if mesh is None else distributed(kernel, mesh, split=False)
+        (seeds, chains), warming = jax.tree.map(np.asarray, (seeds, chains)), schedule.first < 0
+        total, kept = int(schedule.num_steps), list[Trace]()
+
+        def room(rows: Rows) -> Trace:
+            """The whole trace, made when the first rows show its shapes."""
+            if not kept:
+                shape, trace = (self._num_chains, total), _shown(rows, warming)
+                kept.append(jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), trace))
+            return kept[0]
+
+        # One name holds the progress, so that Ctrl-C cannot part the chains from their draws.
+        progress = chains, 0
         while progress[1] < total and not self.interrupted:
             try:
-                states, done = progress
+                chains, done = progress
                 steps = min(self._block, self._how.capacity, total - done)
                 part = schedule._replace(
                     first=schedule.first + np.int32(done), num_steps=np.int32(steps)
                 )
-                room = jax.tree.map(itemgetter(np.s_[:, done : done + steps]), kept)
-                progress = self._timed_block(plan, part, seeds, states, room), done + steps
+                chains, groups = self._timed_block(kernel, part, seeds, chains)
+                for first, rows in zip(
+                    range(0, self._num_chains, self._group), groups, strict=True
+                ):
+                    place = np.s_[first : first + self._group, done : done + steps]
+                    jax.tree.map(partial(_write, place), room(rows), _shown(rows, warming))
+                progress = chains, done + steps
                 if self._bar is not None:
-                    stage = "warm-up" if schedule.forgiving else "sampling"
-                    self._bar.set_description(stage, refresh=False)
+                    self._bar.set_description("warm-up" if warming else "sampling", refresh=False)
                     self._bar.update(steps)
             except KeyboardInterrupt:
                 if self.interrupted:
                     raise
                 self._interrupt.set()
             except COMPILED_ERRORS as error:
-                if schedule.forgiving:  # warm-up has nothing to keep, and would call the density
+                if warming:  # warm-up has nothing to keep, and would call the density
                     raise
                 self.error = error
                 self._interrupt.set()
-        return progress[0], jax.tree.map(lambda rows: rows[:, : progress[1]], kept).unpacked()
+        if not kept:
+            how = self._how._replace(capacity=1, mesh=None, fuse=False)
+            shapes = jax.eval_shape(partial(run_block, how), kernel, schedule, seeds, chains)[0][1]
+            room(jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), shapes))
+        return progress[0], jax.tree.map(lambda rows: rows[:, : progress[1]], kept[0])
 
-    def _timed_block(self, plan: Any, part: Schedule, seeds: Any, states: T, room: Rows) -> T:
-        """Advance all chains, and write their rows into `room`."""
+    def _timed_block(
+        self, kernel: Kernel, part: Schedule, seeds: Any, chains: T
+    ) -> tuple[T, list[Rows]]:
+        """Advance all chains. Also gives the rows of each group of them."""
         mesh, count, part = self._how.mesh, self._num_chains, jax.device_get(part)
 
-        def advance(first: int) -> T:
-            chains = np.arange(first, first + self._group) % count
-            own = padded(jax.tree.map(itemgetter(chains), (seeds, states)), mesh)
+        def advance(first: int) -> tuple[T, Rows]:
+            numbers = np.arange(first, first + self._group) % count
+            own = padded(jax.tree.map(itemgetter(numbers), (seeds, chains)), mesh)
             args = distributed(part, mesh, split=False), *distributed(own, mesh, split=True)
-            following, rows = gathered(self._dispatch(plan, *args))
+            following, rows = gathered(self._dispatch(kernel, *args))
             size = min(self._group, count - first)
-            for into, block in zip(room, rows, strict=True):
-                if into is not None:
-                    into[first : first + size] = block[:size, : part.num_steps]
-            return jax.tree.map(lambda leaf: leaf[:size], following)
+            return jax.tree.map(lambda leaf: leaf[:size], (following, rows))
 
         firsts, found = list(range(0, count, self._group)), []
-        if (kind := jax.tree.structure(plan)) not in self._compiled:
+        if (kind := jax.tree.structure(kernel)) not in self._compiled:
             found.append(advance(firsts.pop(0)))  # alone, or each thread would compile it
             self._compiled.add(kind)
         started = time.perf_counter()
@@ -182,7 +199,8 @@ class Runner:
                 int(part.num_steps) * _BLOCK_SECONDS / (time.perf_counter() - started + 1e-6)
             )
             self._block = int(np.clip(affordable, 1, 8 * min(self._block, self._how.capacity)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        following, groups = zip(*found, strict=True)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *following), list(groups)
 
     def _dispatch(self, *args: Any) -> tuple[Any, Rows]:
         if self._how.fuse:
@@ -194,3 +212,11 @@ class Runner:
                 # XLA declined the hint. An error with any other cause will come again below.
                 self._how = self._how._replace(fuse=False)
         return _plain_block(self._how, *args)[0]
+
+
+def _shown(rows: Rows, warming: bool) -> Trace:
+    return rows.unpacked() if warming else rows.unpacked()._replace(statistics=None)
+
+
+def _write(place: Any, into: np.ndarray, block: np.ndarray) -> None:
+    into[place] = block[:, : into[place].shape[1]]

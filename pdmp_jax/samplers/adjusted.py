@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,6 +39,9 @@ class Adjusted(Sampler):
         stops: A `Stops` code.
         frequency: The reference is N(center, basis basisᵀ / frequency²). At zero it is flat.
         warped: For each coordinate, whether flights take the log of its distance to a bound.
+        directions: With `stretches`, a low-rank part of the basis, for flights with no stops.
+        moves: Further moves, which follow the flights of each step.
+        adapters: For each of those, what tunes it in warm-up, or `None`.
     """
 
     named: bool = field(default=False, metadata={"static": True})
@@ -47,6 +51,10 @@ class Adjusted(Sampler):
     stops: Any = None
     frequency: Any = None
     warped: Any = None
+    directions: Any = None
+    stretches: Any = None
+    moves: tuple[Any, ...] = ()
+    adapters: tuple[Any, ...] = field(default=(), metadata={"static": True})
 
     @property
     def process(self) -> Sampler:
@@ -59,11 +67,12 @@ class Adjusted(Sampler):
         return replace(self, **missing)
 
     def typed(self, dtype: Any) -> "Adjusted":
-        """This sampler, which must have all its settings, with each as an array."""
+        """This sampler, with each setting that it has as an array."""
         kinds = {"num_kicks": np.int32, "stops": np.int32, "warped": bool}
         settings = {p.name: getattr(self, p.name) for p in fields(self) if not p.metadata}
+        settings = {k: v for k, v in settings.items() if k != "moves" and v is not None}
         arrays = {k: namespace(v).asarray(v, kinds.get(k, dtype)) for k, v in settings.items()}
-        return replace(self, **arrays)
+        return replace(self, **arrays, moves=jax.tree.map(partial(_typed, dtype), self.moves))
 
     def __repr__(self) -> str:
         shown = [repr(self.process)]
@@ -78,6 +87,11 @@ class Adjusted(Sampler):
             else:
                 shown.append(f"{name}={value:.3g}")
         return f"adjusted({', '.join(shown)})"
+
+
+def _typed(dtype: Any, leaf: Any) -> Any:
+    leaf = namespace(leaf).asarray(leaf)
+    return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
 
 @usual_settings()

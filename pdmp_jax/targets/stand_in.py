@@ -18,6 +18,8 @@ from pdmp_jax.tracing.walls import FREE
 from pdmp_jax.xla.eager import at_hand, at_once, namespace
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
 
+FEW_DIMENSIONS = 3  # in which rejection deals with any wall
+
 
 def kept(target: Piecewise, stops: Stops) -> Piecewise:
     """The target with only the surfaces that such flights stop at."""

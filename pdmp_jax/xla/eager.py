@@ -6,16 +6,18 @@ NumPy when it can, and a branch that is not taken is never compiled.
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
-from pdmp_jax.xla.loops import is_traced, when
+from pdmp_jax.xla.loops import entry, is_traced, when
 
 T = TypeVar("T")
+# An array of NumPy's, or a traced one. No type checker knows the functions that they share.
+Values: TypeAlias = Any
 
 
 def namespace(*trees: Any) -> Any:
@@ -42,8 +44,17 @@ def either(flag: Any, first: T, second: T) -> T:
     return first if flag else second
 
 
+def lazily(flag: Any, first: Callable[[], T], second: Callable[[], T]) -> T:
+    """`either`, with only what is needed computed if the flag is known."""
+    if is_traced(flag):
+        return either(flag, first(), second())
+    return first() if flag else second()
+
+
 def pick(values: Any, index: Any) -> Any:
     """`values[index]`, for an index that may be traced."""
+    if is_traced(index) and not np.ndim(index):
+        return entry(jnp.asarray(values), index)
     return namespace(values, index).asarray(values)[index]
 
 

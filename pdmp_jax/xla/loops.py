@@ -139,6 +139,11 @@ def _offset(rng_key: PRNGKey, first: Any, second: Any) -> Array:
     return as_key(jax.random.key_data(rng_key) + offset)
 
 
+def open_uniforms(rng_key: PRNGKey, count: int) -> Array:
+    """Uniform numbers in float32 that are never zero, which would accept any proposal at all."""
+    return jax.random.uniform(rng_key, (count,), jnp.float32) + 2.0**-24
+
+
 def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
     """Fixed directions that are aligned with nothing a user would write."""
     return np.random.default_rng(2021).standard_normal((count, size)).astype(dtype)

@@ -270,8 +270,12 @@ def signal_over_a_background(s):
     ids=["a pole behind a valley", "a zero that is never crossed"],
 )
 def test_mass_that_the_draws_miss_is_told(logdensity, start, sampler, share):
+    # Warm-up's flights could take a chain across the zero, so that one run goes on from the start.
+    first = sampler and pdmp.sample(
+        KEY, logdensity, start, sampler=sampler, num_warmup=0, diagnose=False
+    )
     with pytest.warns(pdmp.SamplingWarning, match="mass that the draws miss"):
-        result = pdmp.sample(KEY, logdensity, start, sampler=sampler)
+        result = pdmp.sample(KEY, logdensity, start, resume=first)
     np.testing.assert_allclose(result.state["unvisited"][1], share, rtol=0.3)
 
 

@@ -10,9 +10,9 @@ import pytest
 from jax.scipy.stats import norm
 
 import pdmp_jax as pdmp
-from pdmp_jax.adaptation.window import Window
+from pdmp_jax.adaptation.pool import Pool
 from pdmp_jax.inference import limits
-from pdmp_jax.kernels.flight import open_uniforms
+from pdmp_jax.xla.loops import open_uniforms
 from tests.helpers import KEY, assert_moments
 
 X = jnp.zeros(2)
@@ -120,7 +120,7 @@ def test_a_callback_that_raises_keeps_the_draws(num_warmup, drawn):
 @pytest.mark.parametrize("options", [{}, {"tempering": True}], ids=["plain", "tempered"])
 @pytest.mark.parametrize("moment", [1, 40, 100])
 def test_ctrl_c_in_the_arithmetic_of_warm_up(options, moment, monkeypatch):
-    mean, calls = Window.mean, []
+    mean, calls = Pool.mean, []
 
     def interrupted(*args):
         calls.append(None)
@@ -129,7 +129,7 @@ def test_ctrl_c_in_the_arithmetic_of_warm_up(options, moment, monkeypatch):
         return mean(*args)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a worker may have another
-    monkeypatch.setattr(Window, "mean", interrupted)
+    monkeypatch.setattr(Pool, "mean", interrupted)
     try:
         with pytest.warns(pdmp.SamplingWarning, match="Interrupted in warm-up"):
             found = pdmp.sample(KEY, normal, X, diagnose=False, **options)
@@ -232,3 +232,16 @@ def test_a_low_ess_brings_no_advice_without_evidence():
 def test_a_uniform_number_is_never_zero_or_one():
     numbers = open_uniforms(KEY, 1 << 25)  # of which about four would be zero
     assert 0 < numbers.min() < numbers.max() < 1
+
+
+def test_the_same_data_can_be_sampled_again_in_float64():
+    y = np.array([0.5, 1.5, 2.5])
+
+    def logdensity(x):
+        return jnp.sum(y < x) - x**2
+
+    options, results = {"num_warmup": 0, "num_draws": 5, "diagnose": False}, []
+    for wide in (False, True):
+        with jax.enable_x64(wide):
+            results.append(pdmp.sample(KEY, logdensity, 0.0, **options))
+    assert [result.draws.dtype for result in results] == [np.float32, np.float64]

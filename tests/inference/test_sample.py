@@ -68,7 +68,7 @@ def test_ctrl_c_returns_the_draws_so_far(result, monkeypatch):
     block, calls = runner.Runner._timed_block, []
 
     def interrupted(self, plan, part, *rest):
-        if not part.forgiving:
+        if part.first >= 0:
             calls.append(part)
             if len(calls) == 2:
                 raise KeyboardInterrupt

@@ -17,8 +17,8 @@ from scipy import stats
 import pdmp_jax as pdmp
 from pdmp_jax import boundary, velocity
 from pdmp_jax.kernels.ladder import Rungs, make_ladder
-from pdmp_jax.kernels.tempered_transitions import tempered_transitions
-from pdmp_jax.kernels.tempering import Replicas
+from pdmp_jax.kernels.rungs import Replicas
+from pdmp_jax.kernels.tempered_transitions import TemperedTransitions
 from pdmp_jax.xla.loops import fast_key
 from tests.helpers import SHIFT
 
@@ -182,7 +182,15 @@ def flown(case, count, sampler, **options):
     return [(starts, result.draws[:, -1])]
 
 
-def flights(process=None, frequency=1, basis="dense", warped=False, max_events=10**6, **settings):
+def flights(
+    process=None,
+    frequency=1,
+    basis="dense",
+    warped=False,
+    low_rank=False,
+    max_events=10**6,
+    **settings,
+):
     def way(case, count):
         bases = {"dense": case.basis, "diagonal": np.diag(case.scales)}
         bases["triangular"] = np.linalg.cholesky(case.basis @ case.basis.T)
@@ -193,6 +201,8 @@ def flights(process=None, frequency=1, basis="dense", warped=False, max_events=1
             frequency=frequency,
             warped=np.full(case.size, warped),
         )
+        if low_rank:
+            sampler = replace(sampler, directions=case.basis[:2], stretches=np.array([0.5, 1.7]))
         return flown(case, count, sampler, max_events=max_events)
 
     return way
@@ -250,7 +260,7 @@ def tempering(case, count):
 def trips(case, count):
     state = jax.tree.map(jnp.asarray, ladder(case, count))
     rungs = Rungs.of_state(state)
-    plan = replace(make_ladder(case.target, None, rungs), parallel=False)
+    plan = TemperedTransitions(make_ladder(case.target, None, rungs, 10_000))
     replicas = Replicas.at(state["replicas"], jnp.zeros(count, jnp.int32), rungs.steps)
     replicas = replicas._replace(point=state["position"])
     return [(replicas.point, _trips(jax.random.split(case.key(), count), plan, replicas))]
@@ -259,7 +269,7 @@ def trips(case, count):
 @jax.jit
 def _trips(keys, plan, replicas):
     def one(pair):
-        return tempered_transitions(fast_key(pair[0]), plan, pair[1], 10_000)[0].point
+        return plan.step(fast_key(pair[0]), pair[1])[0].point
 
     return jax.lax.map(one, (keys, replicas))
 
@@ -271,6 +281,7 @@ WAYS = {
     "folded": flights(frequency=0, basis="diagonal", num_kicks=0, stops="none"),
     "partly folded, kicks": flights(frequency=0, basis="triangular", num_kicks=3, stops="none"),
     "warped": flights(warped=True, num_kicks=3, degrees_of_freedom=5),
+    "low rank, kicks": flights(basis="diagonal", low_rank=True, num_kicks=3, stops="none"),
     "walls": flights(num_kicks=0, stops="walls"),
     "walls, lines, kicks": flights(frequency=0, num_kicks=3, stops="walls"),
     "jumps": flights(num_kicks=0, stops="jumps"),

@@ -11,7 +11,8 @@ from scipy import stats
 
 import pdmp_jax as pdmp
 from pdmp_jax import boundary, velocity
-from pdmp_jax.kernels import flight, flights
+from pdmp_jax.kernels import flight
+from pdmp_jax.kernels.sweep import Chain
 from tests.helpers import KEY, LEVEL, by_rejection, evolve, rotation, same_law
 
 SIZE, CHAINS = 3, 30_000
@@ -129,13 +130,14 @@ def test_many_dimensions_with_an_overrelaxed_speed():
 )
 @pytest.mark.long
 def test_a_wrong_acceptance_ratio_is_rejected(sampler, share, monkeypatch):
-    def wrong(logdensity, chain, landing):
-        return logdensity - chain.logdensity + share * landing.log_weight
+    def wrong(chain, proposal, log_weight, *rest, **options):
+        return judged(chain, proposal, share * log_weight, *rest, **options)
 
     def again(x):  # another program, so that the wrong code is compiled and is never reused
         return rough(x) + share
 
-    monkeypatch.setattr(flights, "log_acceptance", wrong)
+    judged = Chain.judged
+    monkeypatch.setattr(Chain, "judged", wrong)
     assert outcome(sampler, again)[0] < LEVEL
 
 

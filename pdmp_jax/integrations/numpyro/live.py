@@ -13,11 +13,12 @@ from pdmp_jax.inference.build import kernel_for
 from pdmp_jax.integrations.numpyro.model import Embedded, Values
 from pdmp_jax.integrations.numpyro.state import PDMPState
 from pdmp_jax.kernels.engine import MAX_EVENTS
-from pdmp_jax.kernels.flights import most_events
 from pdmp_jax.kernels.ladder import make_ladder
 from pdmp_jax.kernels.markov import MarkovKernel, initial_state
+from pdmp_jax.kernels.rungs import Replicas
 from pdmp_jax.kernels.state import Info, State
-from pdmp_jax.kernels.tempering import Replicas
+from pdmp_jax.kernels.tempered_transitions import TemperedTransitions
+from pdmp_jax.kernels.tempering import Tempering
 from pdmp_jax.results.result import Result
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.targets.layout import Layout
@@ -122,8 +123,8 @@ def _correction(tuning: dict[str, Any], iteration: Array, info: Info) -> Array:
 
 def _kernel(target: Piecewise, tuning: dict[str, Any], target_stays: bool) -> MarkovKernel:
     if "rungs" in tuning:
-        plan = replace(make_ladder(target, None, tuning["rungs"]), parallel=target_stays)
-        limit = most_events(target.dimension)
-        return MarkovKernel(target, plan, tuning["step_time"], limit, np.uint32(0))
+        ladder = make_ladder(target, None, tuning["rungs"], MAX_EVENTS)
+        kind = Tempering if target_stays else TemperedTransitions
+        return MarkovKernel(target, kind(ladder, tuning["sampler"].moves), np.uint32(0))
     kernel = kernel_for(target, **tuning, max_events=MAX_EVENTS, tabled=False)
-    return replace(kernel, edition=np.uint32(0))
+    return replace(kernel, checksum=np.uint32(0))

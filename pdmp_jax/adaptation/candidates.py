@@ -1,4 +1,4 @@
-"""The ways of flying that warm-up chooses among, and what each would cost."""
+"""The ways of flying that a target's structure puts forward, and what each would cost."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,11 +11,12 @@ from pdmp_jax.kernels.planning import distinct_stops, is_billiard, is_flat
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
-from pdmp_jax.targets.stand_in import count_kept, has_few_jumps
+from pdmp_jax.targets.stand_in import FEW_DIMENSIONS, count_kept, has_few_jumps
+from pdmp_jax.xla.eager import Values
 from pdmp_jax.xla.loops import is_traced
 
 
-class Arm(NamedTuple):
+class Candidate(NamedTuple):
     """One way of flying; or, with an array in each field, several.
 
     Attributes:
@@ -24,11 +25,11 @@ class Arm(NamedTuple):
         own: Whether the reference is the target's own Gaussian rather than a fitted law.
     """
 
-    stops: Any
-    looped: Any
-    kicked: Any
-    curved: Any
-    own: Any = False
+    stops: Values
+    looped: Values
+    kicked: Values
+    curved: Values
+    own: Values = np.False_
 
 
 def is_own_stand_in(target: Piecewise) -> bool:
@@ -37,48 +38,52 @@ def is_own_stand_in(target: Piecewise) -> bool:
     return whole and (is_flat(target) or is_gaussian(target))
 
 
-def arms_for(target: Piecewise, sampler: Adjusted, kicked: bool) -> Arm:
-    """The arms that fit the target and what the user has set, the likeliest to win first."""
+def candidates_for(target: Piecewise, sampler: Adjusted, kicked: bool) -> Candidate:
+    """Those that fit the target and what the user has set, the likeliest to win first."""
     same, gaussian = distinct_stops(target), is_gaussian(target) and sampler.basis is None
-    flat, arms = is_flat(target) if sampler.named else is_billiard(target), []
+    flat, found = is_flat(target) if sampler.named else is_billiard(target), []
     gaussian &= not flat
     if not sampler.named:
         if target.dimension <= LARGEST_DENSE or not kicked:
-            arms.append(Arm(Stops.NONE, False, False, True))
-        arms.append(Arm(Stops.NONE, False, kicked, False))
-        arms += [Arm(Stops.NONE, False, True, True)] * kicked
-        arms += [Arm(Stops.NONE, False, False, True, True)] * (gaussian and len({*same[1:]}) == 1)
+            found.append(Candidate(Stops.NONE, False, False, True))
+        found.append(Candidate(Stops.NONE, False, kicked, False))
+        found += [Candidate(Stops.NONE, False, True, True)] * kicked
+        if gaussian and len({*same[1:]}) == 1:
+            found.append(Candidate(Stops.NONE, False, False, True, True))
     for stops in sorted({*same[1:]} - (set() if sampler.named else {Stops.NONE})):
-        arms += [Arm(stops, True, False, True, True)] * gaussian
-        arms += [Arm(stops, True, False, not flat)] * (sampler.named or not kicked)
-        arms += [Arm(stops, True, True, sampler.named)] * kicked
+        found += [Candidate(stops, True, False, True, True)] * gaussian
+        found += [Candidate(stops, True, False, not flat)] * (sampler.named or not kicked)
+        found += [Candidate(stops, True, True, sampler.named)] * kicked
 
     def known(value: Any) -> bool:
         return value is not None and not is_traced(value)
 
     if known(sampler.stops):
         stops = same[int(sampler.stops)]
-        fitting = [arm for arm in arms if arm.stops == stops]
-        arms = fitting or [Arm(stops, True, False, True), *[Arm(stops, True, True, True)] * kicked]
+        plain = [Candidate(stops, True, kicks, True) for kicks in sorted({False, kicked})]
+        found = [one for one in found if one.stops == stops] or plain
     elif known(sampler.degrees_of_freedom) and sampler.degrees_of_freedom < math.inf:
-        arms = [Arm(Stops.NONE, False, kicks, True) for kicks in {False, kicked}]
+        found = [Candidate(Stops.NONE, False, kicks, True) for kicks in {False, kicked}]
     elif has_few_jumps(target) and is_own_stand_in(target):
         # A short trial cannot tell a flight that crosses all jumps from one that has missed them.
-        arms = [arm for arm in arms if arm.stops == Stops.JUMPS]
+        found = [one for one in found if one.stops == Stops.JUMPS]
+    elif target.dimension <= FEW_DIMENSIONS and not sampler.named and not flat:
+        few = has_few_jumps(target)
+        found = [one for one in found if not one.looped or one.own or few and one.stops == same[2]]
     if known(sampler.num_kicks):
         wanted = kicked and bool(sampler.num_kicks)
-        arms = [arm for arm in arms if arm.kicked == wanted] or [arms[0]._replace(kicked=wanted)]
-    return Arm(*map(np.array, zip(*arms, strict=True)))
+        found = [one for one in found if one.kicked == wanted] or [found[0]._replace(kicked=wanted)]
+    return Candidate(*map(np.array, zip(*found, strict=True)))
 
 
 class Prices(NamedTuple):
     """Counted costs, in about nanoseconds: of a flight, a kick and an event."""
 
-    flight: Any
-    kick: Any
-    event: Any
+    flight: Values
+    kick: Values
+    event: Values
 
-    def of(self, kicks: Any, events: Any) -> Any:
+    def of(self, kicks: Any, events: Any) -> Values:
         return self.flight + kicks * self.kick + events * self.event
 
 
@@ -87,21 +92,21 @@ def product_cost(size: int) -> float:
     return 0.2 * size**2
 
 
-def prices(target: Piecewise, arm: Arm, dense: bool) -> Prices:
-    """The prices for one arm, under a dense basis or a diagonal one."""
+def prices(target: Piecewise, candidate: Candidate, dense: bool) -> Prices:
+    """The prices for one candidate, under a dense basis or a diagonal one."""
     size, original = target.dimension, target.density.original
     product = product_cost(size) * dense
     flight = 300 + 10 * size + 2 * product + original.cost
-    kick = 50 + 2 * size + 2 * product + (original.gradient_cost if arm.kicked else 0)
-    if not arm.looped:
+    kick = 50 + 2 * size + 2 * product + (original.gradient_cost if candidate.kicked else 0)
+    if not candidate.looped:
         return Prices(flight, kick, 0.0)
-    count, program = count_kept(target, Stops(arm.stops)), target.program
+    count, program = count_kept(target, Stops(candidate.stops)), target.program
     planes = count * (0.2 * size if dense or program.matrix_surfaces else 1)
     tabled = 0.0  # the share of hits that need no product
     if count and target.fixed_planes and fits(count * size, target.dtype):
         tabled = (dense or program.matrix_surfaces) * count_tabled(count, count, size, target.dtype)
         tabled /= count
     event = 150 + 3 * count + size + 3 * (1 - tabled) * (planes + product)
-    if arm.stops == Stops.JUMPS:
+    if candidate.stops == Stops.JUMPS:
         event += count if program.shared_gradient else 2 * (original.cost + product)
     return Prices(flight + 500 + 2 * planes, kick + 300 + planes + event, event)

@@ -1,0 +1,352 @@
+"""The warm-up of tempering.
+
+Each of four rounds fits the modes that are known, tunes the ladder on them, and sends out scouts
+for more. The replicas of the ladders serve as the crews and as the scouts, so one program is
+compiled for all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_jax.adaptation import modes as found
+from pdmp_jax.adaptation.candidates import product_cost
+from pdmp_jax.adaptation.fit import Fit
+from pdmp_jax.adaptation.loop import Adapter, MoveAdapters, Run, Sometimes, Window
+from pdmp_jax.adaptation.modes import Mode, first_step
+from pdmp_jax.adaptation.pool import Pool
+from pdmp_jax.adaptation.ready import Keys, Request
+from pdmp_jax.adaptation.schedule import equalised, first_betas
+from pdmp_jax.adaptation.step_size import RungStepSizes, event_budget
+from pdmp_jax.exploration.guards import guarded
+from pdmp_jax.exploration.search import search
+from pdmp_jax.exploration.support import inside
+from pdmp_jax.kernels.ladder import ANY_MODE, IDLE, Rungs, count_kicks, make_ladder, stops_of
+from pdmp_jax.kernels.laws import log_determinant
+from pdmp_jax.kernels.planning import untuned
+from pdmp_jax.kernels.rungs import TARGET, Replicas
+from pdmp_jax.kernels.steps import Driver
+from pdmp_jax.kernels.sweep import Move
+from pdmp_jax.kernels.tempering import Tempering
+from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.targets.density import values_of
+from pdmp_jax.targets.stand_in import Outline, count_kept
+from pdmp_jax.xla.eager import Values, at_hand, either, mapped, namespace, only_if, pick
+
+FIT, TUNE, SCOUT, DRAW = range(4)
+_ROUNDS = [8, 0, 3], [7, 3, 2], [7, 3, 2], [7, 8, 0]  # the windows in each of the first three
+# For each window: its phase, its number within that, and how many follow it there.
+_WINDOWS = np.array(
+    [
+        *((p, i, n - 1 - i) for counts in _ROUNDS for p, n in enumerate(counts) for i in range(n)),
+        (DRAW, 0, 0),
+    ],
+    np.int32,
+)
+NUM_WINDOWS = len(_WINDOWS) - 1
+_MOST_MODES = 8
+# Counted costs, in about nanoseconds: of a draw, beyond which it gets no more sweeps; of a search.
+_DEAREST, _SEARCH_BUDGET = 1e7, 1e8
+
+
+class LadderState(NamedTuple):
+    """What warm-up has learnt so far.
+
+    Attributes:
+        points: With axes (chain, rung, coordinate).
+        steps: The times between kicks that the last window ended with.
+        barrier: Σ r / (1 − r) over the rejections r between the target and the mixture.
+        strays: For each chain, the draw of this round that the modes account for least.
+    """
+
+    modes: Mode
+    rungs: Rungs
+    points: Values
+    status: Values
+    steps: Values
+    barrier: Values
+    strays: Values
+    surprises: Values
+    moves: tuple[Move, ...]
+
+
+def seeds_of_replicas(keys: Keys, count: int) -> Values:
+    """A seed for each of so many replicas of every chain."""
+    offsets = np.arange(count, dtype=np.uint32)[:, None]
+    return (at_hand(keys.spread)[:, None] + offsets).reshape(-1, 2)
+
+
+def untempered(request: Request, rungs: Rungs, moves: tuple[Move, ...]) -> Adjusted:
+    """The flights of the target's rung in its heaviest mode, for `result.sampler`."""
+    target, kicks = request.target, count_kicks(request.target)
+    assert isinstance(request.sampler, Adjusted)
+    sampler = replace(at_hand(request.sampler), moves=moves).filled(
+        center=rungs.centers[0],
+        basis=rungs.bases[0],
+        frequency=0,
+        num_kicks=kicks,
+        flight_time=kicks * pick(rungs.steps, rungs.cold)[0],
+        stops=stops_of(target),
+    )
+    return untuned(target, sampler, None)
+
+
+@dataclass
+class LadderWarmup:
+    """A `Warmup`."""
+
+    driver: Driver
+    keys: Keys
+    request: Request
+    starts: Values
+    length: int
+    num_windows: int = NUM_WINDOWS
+    adapters: Sequence[Adapter[LadderState]] = ()
+
+    def __post_init__(self) -> None:
+        self.target, self.outline = self.request.target, Outline.of(self.request.target)
+        (phases, _, left), own = _WINDOWS.T, getattr(self.request.sampler, "adapters", ())
+
+        def after(windows: np.ndarray, adapter: Any) -> Sometimes:
+            return Sometimes(lambda _, window: pick(windows, window.index), adapter)
+
+        self.adapters = [
+            after(phases == FIT, ModeFits(self)),
+            after((phases == FIT) & (left == 0), Layout(self)),
+            after(phases == TUNE, Spacing()),
+            *[after(phases == TUNE, MoveAdapters(own))] * bool(own),
+            after((phases != SCOUT) & (np.roll(phases, -1) == SCOUT), Scouts(self)),
+            after((phases == SCOUT) & (left == 0), Recruits(self)),
+        ]
+
+    def first_state(self, status: Values, moves: tuple[Move, ...]) -> LadderState:
+        starts, count = self.starts, self.request.num_temperatures
+        xp, (chains, size) = namespace(starts, status, self.keys), starts.shape
+        places = np.arange(min(_MOST_MODES, count))
+        own = starts[places % chains]
+        used = (places == 0) | (places < chains) & xp.any(own != own[0], axis=1)
+        crew, step = chains * (count // len(places)), first_step(size) / 2
+        modes = mapped(lambda pair: Mode.at(pair[0], None, step, crew, pair[1]), (own, used))
+        points = xp.broadcast_to(starts[:, None], (chains, count, size))
+        with np.errstate(all="ignore"):
+            rungs = self.first_rungs(modes, count, xp.ones_like(modes.step))
+        steps, zeros = xp.broadcast_to(rungs.steps, (chains, *rungs.steps.shape)), 0 * starts[:, 0]
+        return LadderState(modes, rungs, points, status, steps, zeros[0], starts, zeros, moves)
+
+    def first_rungs(self, modes: Mode, count: int, shrinks: Values) -> Rungs:
+        """Those that would suit the modes if they were Gaussian."""
+        xp, size = namespace(modes, shrinks), self.target.dimension
+        # As wide as half the rungs can span.
+        center, basis = found.wide_law(
+            modes, float(np.clip(np.exp(0.3 * count / size**0.5), 2, 30))
+        )
+        log_width = (log_determinant(basis) - log_determinant(modes.basis[0])) / size
+        betas, cold = first_betas(count, log_width, xp.log(shrinks[0]))
+        levels = xp.where(modes.used, xp.nan_to_num(modes.level), -np.inf)
+        weights = xp.exp(levels - xp.max(levels))
+        weights = 0.7 * weights / xp.sum(weights) + 0.3 * modes.used / xp.sum(modes.used)
+        rest = xp.where(np.arange(count) < cold, xp.exp(-2 * log_width), shrinks[0] ** -2)
+        steps = modes.step * ((betas + (1 - betas) * rest) ** -0.5)[:, None]
+        centers = xp.concatenate([modes.fit.center, center[None]])
+        laws = centers, xp.concatenate([modes.basis, basis[None]]), xp.log(weights), shrinks
+        return Rungs(betas, cold, steps, 1, *laws).typed(self.target.dtype)
+
+    def planned(self, index: Values, state: LadderState) -> tuple[LadderState, Run]:
+        xp, target, modes = namespace(index, state), self.target, state.modes
+        (phase, number, left), (chains, count, size) = pick(_WINDOWS, index), state.points.shape
+        fits, scouts, drawing = phase == FIT, phase == SCOUT, phase == DRAW
+        cost = count * (count_kicks(target) + 2)
+        cost *= 200 + target.density.original.gradient_cost + 4 * product_cost(size)
+        sweeps = xp.clip(xp.round(1.5 + 0.6 * state.barrier), 1, np.clip(_DEAREST // cost, 1, 8))
+        rungs = state.rungs._replace(num_sweeps=xp.where(drawing, xp.nan_to_num(sweeps, nan=1), 1))
+        # A crew or a scout is a chain on the target itself, in the basis of one mode.
+        apart = rungs._replace(
+            centers=xp.concatenate([modes.fit.center, rungs.centers[-1:]]),
+            bases=xp.concatenate([modes.basis, rungs.bases[-1:]]),
+            betas=xp.ones_like(rungs.betas),
+        )
+        rungs = either(fits | scouts, apart, rungs).typed(target.dtype)
+        limit = xp.where(drawing, min(self.request.max_events, 2**31 - 1), event_budget(size) // 10)
+        ladder = make_ladder(target, self.request.prior, rungs, limit)
+
+        numbers, places = np.arange(count), np.arange(count) % len(modes.used)
+        crewed = count // len(modes.used) * len(modes.used)
+        busy = modes.used[places] & (numbers < crewed)
+        forced = xp.where(fits, xp.where(busy, places, IDLE), xp.where(scouts, 0, ANY_MODE))
+        # Half of the scouts first roam in the user's prior.
+        roams = scouts & (number == 0) & (numbers % 2 == 1) & ~_stays(state.rungs)
+        roams &= self.request.prior is not None
+        powers = xp.where(roams[:, None], np.array([0, 1, 0], target.dtype), ladder.powers)
+        ladder = replace(
+            ladder, modes=forced.astype(np.int32), swaps=~(fits | scouts), powers=powers
+        )
+
+        crews = xp.swapaxes(modes.crew, 0, 1).reshape(chains, -1, size)[:, numbers % crewed]
+        points, status = either(fits, crews, state.points), state.status
+        steps = xp.where(fits, modes.step, xp.where(scouts, state.steps, rungs.steps))
+        cold, sampler = xp.take(points, rungs.cold, axis=1), untempered(self.request, rungs, ())
+        seen = self.starts, cold, status, Fit.first(sampler.center, sampler.basis).scales
+        status = only_if(
+            drawing,
+            lambda: guarded(target, self.outline.bounds, sampler, *seen, {stops_of(target)}),
+            status,
+        )
+        gains = [1.5, xp.where(number < 3, 1.0, 0.3), xp.where(left > 0, 2.0, 0.7), 0]
+        aim = 0.3 if target.density.original.derivative is None else 0.6
+        first, gain = (index - NUM_WINDOWS) * self.length, pick(xp.asarray(gains), phase)
+        replicas = Replicas.at(points, status, steps)._replace(point=cold)
+        controller = RungStepSizes.of(target.dtype, first, gain, aim)
+        return state, Run(Tempering(ladder, state.moves), replicas, controller, rungs)
+
+    def observed(self, state: LadderState, window: Window) -> tuple[LadderState, Window]:
+        chains = window.chains
+        return state._replace(
+            points=chains.points, status=chains.status, steps=chains.steps
+        ), window
+
+
+def _stays(rungs: Rungs) -> Values:
+    """Replicas near the target may be in a mode that the hot end has brought, so none scouts."""
+    numbers = np.arange(len(rungs.betas))
+    return (numbers <= rungs.cold) & (numbers >= rungs.cold - 2)
+
+
+@dataclass
+class ModeFits:
+    """Fit each mode to the draws of its crew."""
+
+    warmup: LadderWarmup
+
+    def update(self, state: LadderState, window: Window) -> LadderState:
+        xp, modes, (chains, count, _) = (
+            namespace(state, window.trace),
+            state.modes,
+            state.points.shape,
+        )
+        target, (bounds, broken), number = self.warmup.target, self.warmup.outline, len(modes.used)
+        each, rungs = count // number, np.arange(count)
+
+        def by_mode(values: Values) -> Values:
+            grouped = values[:, : each * number].reshape(chains * each, number, *values.shape[2:])
+            return xp.swapaxes(grouped, 0, 1)
+
+        steps = xp.exp(xp.mean(xp.log(by_mode(state.steps[:, rungs, rungs % number])), axis=1))
+        folded = 0 if bounds is None else bounds.num_walls
+        broken = broken | (count_kept(target, Stops.WALLS) > folded)
+        broken |= target.density.original.derivative is None
+
+        def refit(parts: tuple[Mode, Values, Any]) -> Mode:
+            mode, step, (points, logdensity, gradients) = parts
+
+            def refitted() -> Mode:
+                pool = Pool.of(points, logdensity).with_gradients(gradients)
+                return found.refitted(mode, pool, step, broken, bounds)
+
+            return only_if(mode.used & xp.all(state.status == 0), refitted, mode)
+
+        seen = tuple(by_mode(xp.swapaxes(part, 1, 2)) for part in window.trace.statistics[0][:3])
+        modes = modes._replace(crew=by_mode(state.points))
+        return state._replace(modes=mapped(refit, (modes, steps, seen)))
+
+
+@dataclass
+class Layout:
+    """Merge the modes that are alike, and lay out a ladder with replicas from their crews."""
+
+    warmup: LadderWarmup
+
+    def update(self, state: LadderState, window: Window) -> LadderState:
+        xp, modes, (chains, count, _) = (
+            namespace(state),
+            found.merged(state.modes),
+            state.points.shape,
+        )
+
+        def shrink(mode: Mode) -> Values:
+            density, one = self.warmup.target.density, xp.ones_like(mode.step)
+            return only_if(mode.used, lambda: found.shrink_of(density, mode), one)
+
+        rungs = self.warmup.first_rungs(modes, count, mapped(shrink, modes))
+        numbers = np.arange(chains * count).reshape(chains, count)
+        lots = (0.5 + 0.618034 * numbers[..., None]) % 1
+        places = xp.argmax(xp.cumsum(xp.exp(rungs.log_weights)) > lots, axis=-1)
+        points, none = (
+            modes.crew[places, numbers % len(modes.crew[0])],
+            xp.zeros_like(state.surprises),
+        )
+        return state._replace(
+            modes=modes, rungs=rungs, points=points, strays=points[:, 0], surprises=none
+        )
+
+
+class Spacing:
+    """Space the rungs so that all swaps are rejected alike, and weigh the modes by their draws."""
+
+    def update(self, state: LadderState, window: Window) -> LadderState:
+        xp, rungs, trace = namespace(state, window.trace), state.rungs, window.trace
+        late = np.s_[:, trace.logdensity.shape[1] // 3 :]
+        rejections = xp.mean(trace.readings.rejections[late], axis=(0, 1))
+        logs = mapped(lambda mode: mode.log_gaussian(trace.points[late]), state.modes)
+        logs = logs + rungs.log_weights[:, None, None]
+        shares = xp.exp(logs - xp.max(logs, axis=0))
+        shares, used = xp.mean(shares / xp.sum(shares, axis=0), axis=(1, 2)), state.modes.used
+        weights = 0.6 * xp.exp(rungs.log_weights) + 0.36 * shares + 0.04 * used / xp.sum(used)
+        steps = xp.exp(xp.mean(xp.log(state.steps), axis=0))
+        rungs = rungs._replace(steps=steps, log_weights=xp.log(weights / xp.sum(weights)))
+        fitted = np.arange(len(rejections)) >= rungs.cold
+        barrier = xp.sum(fitted * rejections / (1.01 - rejections))
+        rungs, sources = equalised(rungs, rejections)
+
+        surprises = found.known_modes(state.modes).surprise(trace.points, trace.logdensity)
+        most = np.arange(len(surprises)), xp.argmax(surprises, axis=1)
+        following = state._replace(
+            rungs=rungs,
+            points=state.points[:, sources],
+            barrier=barrier,
+            strays=xp.where(
+                (surprises[most] > state.surprises)[:, None], trace.points[most], state.strays
+            ),
+            surprises=xp.maximum(surprises[most], state.surprises),
+        )
+        return either(xp.all(xp.isfinite(weights)), following, state)
+
+
+@dataclass
+class Scouts:
+    """Put the replicas where a search finds mass that the modes lack, and one at a stray draw."""
+
+    warmup: LadderWarmup
+
+    def update(self, state: LadderState, window: Window) -> LadderState:
+        warmup, xp, target = self.warmup, namespace(state, window.index), self.warmup.target
+        (_, count, size), rungs = state.points.shape, state.rungs
+        seeds = seeds_of_replicas(warmup.keys, count) + (window.index << 14).astype(np.uint32)
+        known, homes = found.known_modes(state.modes), state.points.reshape(-1, size)
+        points, _, _, far = search(seeds, target.density, known, homes, _SEARCH_BUDGET)
+        if not target.walls.all() and target.program.refusal is None:
+            # A separate piece of the support is seldom hit by chance, but its surfaces lead to it.
+            led = np.arange(len(homes)) % 5 < 2
+            ends = at_hand(inside(warmup.driver.eager, seeds[led], target, far[led]))
+            ends = ends[np.cumsum(led) - 1]
+            usable = led & xp.isfinite(values_of(target.density, ends))
+            points = xp.where(usable[:, None], ends, points)
+        points = xp.where(_stays(rungs)[:, None], state.points, points.reshape(state.points.shape))
+        points = xp.where((np.arange(count) == rungs.cold)[:, None], state.strays[:, None], points)
+        return state._replace(points=points, steps=xp.zeros_like(state.steps) + state.modes.step[0])
+
+
+@dataclass
+class Recruits:
+    """Give the free places among the modes to scouts that no mode accounts for."""
+
+    warmup: LadderWarmup
+
+    def update(self, state: LadderState, window: Window) -> LadderState:
+        points, values = state.points.reshape(-1, state.points.shape[2]), window.chains.values
+        seen = points, values[..., TARGET].ravel(), state.steps[..., 0].ravel()
+        density = self.warmup.target.density
+        return state._replace(
+            modes=found.recruited(self.warmup.driver, density, state.modes, *seen)
+        )

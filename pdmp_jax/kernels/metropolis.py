@@ -1,0 +1,43 @@
+"""The Metropolis–Hastings test, by which the user's own log density judges every move."""
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pdmp_jax.kernels.state import Info, failing
+from pdmp_jax.status import Status
+from pdmp_jax.xla.loops import choose
+
+T = TypeVar("T")
+
+
+def metropolis(
+    current: T,
+    proposal: T,
+    logdensity: Array,
+    log_ratio: Array,
+    uniform: Array,
+    plausible: Any = True,
+    forced: Any = False,
+) -> tuple[T, Info]:
+    """The proposal with probability min(1, exp(log_ratio)), unless its log density is not finite.
+
+    A log density of NaN or +∞ is counted if the proposal is `plausible`. Far out, where it would be
+    rejected anyway, that is only the overflow of a true zero. A `forced` proposal is the chain's
+    own point, at which the log density was still unknown.
+    """
+    sound = jnp.isfinite(logdensity) & ~jnp.isnan(log_ratio)
+    acceptance = jnp.where(sound, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    undefined = (~(logdensity < jnp.inf) & plausible).astype(jnp.int32)
+    info = Info.none()._replace(acceptance=acceptance, num_undefined=undefined)
+    return choose(forced | (uniform < acceptance), proposal, current), info
+
+
+def status_at_start(status: Array, logdensity: Array, is_start: Array) -> Array:
+    """The status of a chain whose own log density has just been found."""
+    return failing(
+        status,
+        (is_start & (logdensity == -jnp.inf), Status.OUTSIDE_SUPPORT),
+        (is_start & ~(logdensity < jnp.inf), Status.NOT_A_NUMBER),
+    )
