@@ -300,3 +300,16 @@ def test_a_narrow_mode_among_wider_ones_is_found():
         result = pdmp.sample(key, target.logdensity, np.zeros(10), tempering=True)
         assert_mean(target.in_mode(np.asarray(result.draws)), target.weight)
         assert_normaliser(result, target.log_normalizer)
+
+
+def three_widths(x):
+    modes = zip((-9, 0, 12), (0.3, 1, 0.6), (0.5, 0.2, 0.3), strict=True)
+    logs = [np.log(weight) + jstats.norm.logpdf(x, *law).sum() for *law, weight in modes]
+    return 3 + jax.nn.logsumexp(jnp.stack(logs))
+
+
+@pytest.mark.usefixtures("optimised")
+def test_three_widths():
+    result = pdmp.sample(KEY, three_widths, jnp.zeros(6), tempering=True)
+    assert_mean(result.draws[..., :1] < np.array([-4, 6]), [0.5, 0.7])
+    assert_normaliser(result, 3)

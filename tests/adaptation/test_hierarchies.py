@@ -1,0 +1,37 @@
+"""From NumPyro's uniform starts, warm-up reaches the bulk of hierarchies on real data."""
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from numpyro.infer import MCMC, NUTS
+
+from pdmp_jax.integrations.numpyro import sample_model
+from tests.adaptation import hierarchies
+from tests.helpers import KEY
+
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("optimised")]
+
+
+def summarised(draws):
+    """The means and scales that the groups share: their estimates, errors and least ESS."""
+    parts = [np.reshape(draws[name], (*draws[name].shape[:2], -1)) for name in ("mean", "scale")]
+    series = np.moveaxis(np.concatenate(parts, axis=-1, dtype=float), -1, 0)
+    return series.mean(axis=(1, 2)), array_stats.mcse(series), array_stats.ess(series).min()
+
+
+@pytest.mark.parametrize("make", [hierarchies.sleep, hierarchies.seizures, hierarchies.schools])
+def test_a_hierarchy_agrees_with_nuts(make):
+    model = make()
+    ours, our_errors, ess = summarised(sample_model(KEY, model, diagnose=False).draws)
+    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=2000, progress_bar=False)
+    mcmc.run(KEY)
+    theirs, their_errors, _ = summarised(mcmc.get_samples(group_by_chain=True))
+    assert ess > 400
+    assert np.all(np.abs(ours - theirs) < 4.5 * np.hypot(our_errors, their_errors))
+
+
+def test_no_scale_of_the_chicks_collapses():
+    draws = sample_model(KEY, hierarchies.chicks(centred=False), num_draws=50, diagnose=False).draws
+    # A straight line for each chick leaves 0.1 of noise, and the broken sticks under half of that.
+    assert np.all(draws["noise"] < 0.05)
+    assert np.all(draws["scale"][..., 1:] > 0.1)
