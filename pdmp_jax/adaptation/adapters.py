@@ -182,6 +182,7 @@ class Rescue:
         sources = xp.where(due & (window.index >= 3), sources, chains)
         moved = xp.sum(sources != chains, dtype=np.int32)
         relocates = (moved > 0) & (window.index + _TO_LOCATE < warmup.num_windows)
+        relocates &= not warmup.sampler.named
         return state._replace(
             points=state.points[sources],
             factors=state.factors[sources],

@@ -20,6 +20,7 @@ from pdmp_jax.xla.loops import when
 
 S = TypeVar("S")
 _MOST_WINDOWS, _USUAL_LENGTH = 27, 25
+_PAGE = 200  # draws in a window inside `jit`, where each window may copy the kernel
 
 
 class Run(NamedTuple):
@@ -134,15 +135,18 @@ def adapt_and_draw(
 
     # Under `jit`, so that each is traced once, for its shapes and for the loop.
     planned = jax.jit(lambda index, state: warmup.planned(index, state), inline=True)
-    ran = jax.jit(partial(_ran, driver, seeds, capacity=length), inline=True)
-    pages = max(-(-num_draws // length), 1)
+    page = max(length, min(num_draws, _PAGE))
+    ran = jax.jit(partial(_ran, driver, seeds, capacity=page), inline=True)
+    pages = max(-(-num_draws // page), 1)
 
     def window(index: Values, carry: tuple[S, Run, Trace]) -> tuple[S, Run, Trace]:
         state, run = when(index <= count, lambda: planned(index, carry[0]), carry[:2])
-        first = (index - count) * length
-        chains, trace = ran(run, first, jnp.minimum(length, num_draws - first))
+        steps = jnp.where(index < count, np.int32(length), np.int32(page))
+        first = (index - count) * steps
+        chains, trace = ran(run, first, jnp.minimum(steps, num_draws - first))
         write = partial(lax.dynamic_update_slice_in_dim, start_index=jnp.maximum(first, 0), axis=1)
         kept = jax.tree.map(write, carry[2], trace._replace(statistics=None))
+        trace = jax.tree.map(lambda rows: rows[:, :length], trace)
         learn = partial(_learnt, warmup, state, index, run, chains, trace)
         return when(index < count, learn, state), run._replace(chains=chains), kept
 
@@ -153,7 +157,7 @@ def adapt_and_draw(
         state, zero = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state), 0 * count
         run = jax.tree.map(blank, planned.eval_shape(zero, state)[1])
         rows = ran.eval_shape(run, zero, zero)[1]._replace(statistics=None)
-        kept = jax.tree.map(lambda x: blank(x, (x.shape[0], pages * length, *x.shape[2:])), rows)
+        kept = jax.tree.map(lambda x: blank(x, (x.shape[0], pages * page, *x.shape[2:])), rows)
         state, run, kept = driver.repeat(count + pages, window, (state, run, kept))
     return state, run, jax.tree.map(lambda rows: rows[:, :num_draws], kept)
 

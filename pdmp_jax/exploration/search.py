@@ -57,7 +57,7 @@ class KnownModes(NamedTuple):
 
 
 class Finds(NamedTuple):
-    """For each scout, its best point, with that log density and surprise; and a far point, unseen."""
+    """For each scout, its best point, its log density and surprise; and a far point, unseen."""
 
     points: Values
     logdensity: Values
