@@ -22,7 +22,7 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.targets.target import inward, outward
-from pdmp_jax.xla.eager import Values, at_hand, namespace, only_if
+from pdmp_jax.xla.eager import Values, concrete, namespace, only_if
 from pdmp_jax.xla.loops import is_traced
 
 SETTINGS = ("flight_time", "num_kicks", "degrees_of_freedom", "stops", "frequency", "warped")
@@ -34,7 +34,7 @@ _LOCATING = 8  # windows, before a process that the user chose
 def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
     """Warm up, resume or just start, as the request asks; and draw."""
     target, saved = request.target, request.saved
-    sampler = given = cast(Adjusted, at_hand(request.sampler))
+    sampler = given = cast(Adjusted, concrete(request.sampler))
     moves_in = bool(request.num_warmup) or saved is not None
     points, status = started(
         driver.eager, keys.inside, keys.launch, target, request.points, moves_in
@@ -44,7 +44,7 @@ def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
 
     findings, factors, step_time = {}, np.ones(len(points), target.dtype), request.step_time
     if saved is None:
-        sampler = untuned(target, sampler, at_hand(step_time))
+        sampler = untuned(target, sampler, concrete(step_time))
         tuned_time = 2 * sampler.flight_time
     else:
         has_flights, tuned_time = all(n in saved for n in SETTINGS), saved["stride"] * saved["unit"]
@@ -89,7 +89,7 @@ def located(
 
 
 def _first_basis(request: Request) -> Values:
-    return at_hand(request.sampler.basis if request.saved is None else request.saved["basis"])
+    return concrete(request.sampler.basis if request.saved is None else request.saved["basis"])
 
 
 def _warmed(

@@ -46,7 +46,7 @@ from pdmp_jax.targets.stand_in import (
     is_jump,
     keeps_all_jumps,
 )
-from pdmp_jax.xla.eager import Values, at_hand, either, lazily, namespace, only_if, pick
+from pdmp_jax.xla.eager import Values, concrete, either, lazily, namespace, only_if, pick
 from pdmp_jax.xla.loops import is_traced
 
 LOCATE, SEARCH, SELECT = map(np.int32, range(3))
@@ -383,7 +383,7 @@ class FlightWarmup:
 
     def _excursion_starts(self, state: FlightState) -> Values:
         """Where copies of the chains go to look at what a search has found."""
-        seeds = at_hand(self.keys.spread) + state.num_searches.astype(np.uint32)
+        seeds = concrete(self.keys.spread) + state.num_searches.astype(np.uint32)
         known = KnownModes.around(self.target.density, state.points, self.scales(state))
         return most_promising(seeds, self.target.density, known, state.points)
 

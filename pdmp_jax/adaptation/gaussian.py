@@ -8,7 +8,7 @@ from pdmp_jax.adaptation.fit import regular
 from pdmp_jax.kernels.laws import log_determinant
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import derivatives
-from pdmp_jax.xla.eager import Values, at_hand, namespace, only_if
+from pdmp_jax.xla.eager import Values, concrete, namespace, only_if
 from pdmp_jax.xla.loops import is_traced
 
 _LARGEST_DENSE = 2048
@@ -61,7 +61,7 @@ def _from_derivatives(
     diagonal, and if it is not, flights will be rejected.
     """
     dense = target.dimension <= _LARGEST_DENSE
-    gradient, hessian = at_hand(derivatives(target, point, basis, dense))
+    gradient, hessian = concrete(derivatives(target, point, basis, dense))
     xp = namespace(gradient, basis)
     precision = xp.nan_to_num(-hessian, posinf=0, neginf=0)
     if basis.ndim == 1 and dense and not is_traced(precision):

@@ -33,7 +33,7 @@ from pdmp_jax.kernels.tempering import Tempering
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.stand_in import Outline, count_kept
-from pdmp_jax.xla.eager import Values, at_hand, either, mapped, namespace, only_if, pick
+from pdmp_jax.xla.eager import Values, concrete, either, mapped, namespace, only_if, pick
 
 FIT, TUNE, SCOUT, DRAW = range(4)
 _ROUNDS = [8, 0, 3], [7, 3, 2], [7, 3, 2], [7, 8, 0]  # the windows in each of the first three
@@ -75,14 +75,14 @@ class LadderState(NamedTuple):
 def seeds_of_replicas(keys: Keys, count: int) -> Values:
     """A seed for each of so many replicas of every chain."""
     offsets = np.arange(count, dtype=np.uint32)[:, None]
-    return (at_hand(keys.spread)[:, None] + offsets).reshape(-1, 2)
+    return (concrete(keys.spread)[:, None] + offsets).reshape(-1, 2)
 
 
 def untempered(request: Request, rungs: Rungs, moves: tuple[Move, ...]) -> Adjusted:
     """The flights of the target's rung in its heaviest mode, for `result.sampler`."""
     target, kicks = request.target, count_kicks(request.target)
     assert isinstance(request.sampler, Adjusted)
-    sampler = replace(at_hand(request.sampler), moves=moves).filled(
+    sampler = replace(concrete(request.sampler), moves=moves).filled(
         center=rungs.centers[0],
         basis=rungs.bases[0],
         frequency=0,
@@ -328,7 +328,7 @@ class Scouts:
         if not target.walls.all() and target.program.refusal is None:
             # A separate piece of the support is seldom hit by chance, but its surfaces lead to it.
             led = np.arange(len(homes)) % 5 < 2
-            ends = at_hand(inside(warmup.driver.eager, seeds[led], target, far[led]))
+            ends = concrete(inside(warmup.driver.eager, seeds[led], target, far[led]))
             ends = ends[np.cumsum(led) - 1]
             usable = led & xp.isfinite(values_of(target.density, ends))
             points = xp.where(usable[:, None], ends, points)

@@ -19,7 +19,7 @@ from pdmp_jax.kernels.process import Process
 from pdmp_jax.kernels.state import State
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.xla.eager import Values, at_hand, either, namespace, only_if
+from pdmp_jax.xla.eager import Values, concrete, either, namespace, only_if
 
 # The step time aims at this decay of the slowest autocorrelation from one draw to the next.
 _DECAY = 1.2
@@ -59,7 +59,7 @@ class Problem:
 
     def untuned(self) -> Tuning:
         """The settings that suit a target of unit scale."""
-        size, basis = self.target.dimension, at_hand(self.sampler.basis)
+        size, basis = self.target.dimension, concrete(self.sampler.basis)
         ones = np.ones(size, self.target.dtype)
         basis = ones if basis is None else basis.astype(ones.dtype)
         return Tuning(basis, 0 * ones, ones[0] * self.sampler.unit_time(size), 2 * ones[0], ones[0])

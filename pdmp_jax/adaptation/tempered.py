@@ -15,13 +15,13 @@ from pdmp_jax.kernels.rungs import Replicas
 from pdmp_jax.kernels.steps import Driver
 from pdmp_jax.kernels.tempering import Tempering
 from pdmp_jax.targets.target import inward
-from pdmp_jax.xla.eager import at_hand, namespace
+from pdmp_jax.xla.eager import concrete, namespace
 
 
 def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
     """Warm up or resume, as the request asks; and draw."""
     target, saved, num_draws = request.target, request.saved, request.num_draws
-    given: Any = at_hand(request.sampler)
+    given: Any = concrete(request.sampler)
     starts, status = started(driver.eager, keys.inside, keys.launch, target, request.points, True)
     moves = given.typed(target.dtype).moves
     if request.num_warmup:
@@ -33,8 +33,8 @@ def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
         rungs, moves = last.settings, state.moves
     else:
         assert saved is not None
-        rungs = at_hand(Rungs.of_state(saved).typed(target.dtype))
-        points = at_hand(inward(target, saved["replicas"]))
+        rungs = concrete(Rungs.of_state(saved).typed(target.dtype))
+        points = concrete(inward(target, saved["replicas"]))
         seeds, flat = seeds_of_replicas(keys, points.shape[1]), points.reshape(-1, points.shape[2])
         points = started(driver.eager, seeds, seeds, target, flat, True)[0].reshape(points.shape)
         cold = namespace(points, rungs).take(points, rungs.cold, axis=1)

@@ -30,7 +30,7 @@ from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.survey import survey
 from pdmp_jax.targets.widths import widths
 from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import as_key, generic_vectors, is_traced, light_jit
 
 _SAVED = ("basis", "center", "unit", "stride", "churn")  # the keys for the fields of `Tuning`
@@ -87,7 +87,7 @@ def _warmed(
 
     chains = _launch(keys.launch, target, found.points, problem.sampler.law)
     state = ProcessState(chains, problem.fitted(tuning, found.fit), found.fit, found.persistence)
-    state = state._replace(chains=at_hand(checked(state)))
+    state = state._replace(chains=concrete(checked(state)))
     warmup = ProcessWarmup(problem, count, length, request.max_events, driver.vectorized, checked)
     state, last, trace = adapt_and_draw(driver, keys.steps, warmup, state, request.num_draws)
     return state.tuning, last, trace

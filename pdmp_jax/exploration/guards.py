@@ -1,7 +1,5 @@
 """What the judge cannot see: a wall that is not there, and the rounding in its own verdicts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +11,14 @@ from pdmp_jax.status import Status
 from pdmp_jax.targets.density import Density, values_of
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, count_kept, kept
-from pdmp_jax.xla.eager import at_hand, namespace, only_if
+from pdmp_jax.xla.eager import Values, concrete, namespace, only_if
 from pdmp_jax.xla.loops import indices, is_traced, light_jit, outside_transformations
 
 _PROBES = 32  # for each chain, the nearest walls
 _BEYOND = 0.01  # in standard deviations
 
 
-def noise(density: Density, points: Any, scales: Any) -> Any:
+def noise(density: Density, points: Values, scales: Values) -> Values:
     """The deviation of the density's rounding errors, from steps too short to bend or jump."""
     xp, numbers = namespace(points, scales), np.arange(9, dtype=points.dtype)[:, None, None]
     step = np.finfo(points.dtype).eps * (xp.abs(points) + 30 * scales)
@@ -38,12 +36,12 @@ def guarded(
     target: Piecewise,
     bounds: Bounds | None,
     sampler: Adjusted,
-    starts: Any,
-    points: Any,
-    status: Any,
-    scales: Any,
+    starts: Values,
+    points: Values,
+    status: Values,
+    scales: Values,
     among: set[Stops],
-) -> Any:
+) -> Values:
     """The status of warmed-up chains, after a look for a way to infinity and for false walls.
 
     `among` holds the stops that the sampler can have.
@@ -52,7 +50,7 @@ def guarded(
     # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
     runaway = only_if(
         xp.max(scales) > 1e3,
-        lambda: at_hand(has_run_away(target, starts, points, scales)),
+        lambda: concrete(has_run_away(target, starts, points, scales)),
         np.zeros(len(points), bool),
     )
     status = xp.where((status == 0) & runaway, Status.RUNAWAY, status)
@@ -64,25 +62,25 @@ def _leaks(
     target: Piecewise,
     bounds: Bounds | None,
     sampler: Adjusted,
-    points: Any,
-    scales: Any,
+    points: Values,
+    scales: Values,
     among: set[Stops],
-) -> Any:
+) -> Values:
     """For each chain, whether the user's density is finite just beyond a wall that flights keep."""
-    found: Any = np.zeros(len(points), bool)
+    found: Values = np.zeros(len(points), bool)
     if not count_kept(target, Stops.WALLS):
         return found
     stops = (sampler.stops != Stops.NONE) | sampler.named
     if among != {Stops.NONE} or sampler.named:
         walled = kept(target, Stops.WALLS)
-        found = only_if(stops, lambda: at_hand(_past_walls(walled, points, scales)), found)
+        found = only_if(stops, lambda: concrete(_past_walls(walled, points, scales)), found)
     if bounds is None:
         return found
     folds = ~stops & (sampler.frequency == 0)
     return only_if(folds, lambda: _past_bounds(target.density, bounds, points, scales), found)
 
 
-def _past_bounds(density: Density, bounds: Bounds, points: Any, scales: Any) -> Any:
+def _past_bounds(density: Density, bounds: Bounds, points: Values, scales: Values) -> Values:
     xp, size = namespace(bounds, points, scales), points.shape[1]
     ends = xp.concatenate([bounds.lower, bounds.upper])
     beyond = ends + np.repeat([-1, 1], size) * xp.maximum(

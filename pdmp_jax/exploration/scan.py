@@ -4,13 +4,11 @@ Given the other coordinates of a draw, one coordinate's law is known by quadratu
 right, then on average it leaves as little outside their range as the marginal law does.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.piecewise import Chart, Piecewise
-from pdmp_jax.xla.eager import namespace
+from pdmp_jax.xla.eager import Values, namespace
 
 _AROUND = np.logspace(-4, 4, 49)  # distances from the draw, in ranges
 _ACROSS = np.linspace(-1.5, 2.5, 33)  # places, in ranges from the least draw
@@ -21,7 +19,7 @@ _LINES, _LARGEST = 3, 50
 _BUDGET = 3e7  # counted, in about nanoseconds
 
 
-def scanned(target: Piecewise, points: Any, wanted: bool) -> Any:
+def scanned(target: Piecewise, points: Values, wanted: bool) -> Values:
     """The coordinate with most mass that the draws miss, that share, and its place; or zeros."""
     (chains, draws, size), original = points.shape, target.density.original
     count = _LINES * size * (2 * len(_AROUND) + len(_ACROSS) + len(_TO_ZERO) + _MIRRORED)
@@ -48,7 +46,7 @@ def scanned(target: Piecewise, points: Any, wanted: bool) -> Any:
     return xp.nan_to_num(xp.asarray([axis, xp.maximum(shares, spikes)[axis], place], points.dtype))
 
 
-def _spikes(points: Any, grid: Any, masses: Any, span: Any) -> Any:
+def _spikes(points: Values, grid: Values, masses: Values, span: Values) -> Values:
     """For each coordinate, the share very near zero, if every line finds ten times the draws'."""
     xp = namespace(points, masses)
     outer = xp.maximum(xp.abs(grid[..., 1:]), xp.abs(grid[..., :-1]))
@@ -60,7 +58,7 @@ def _spikes(points: Any, grid: Any, masses: Any, span: Any) -> Any:
     return found
 
 
-def _grid(own: Any, least: Any, most: Any) -> Any:
+def _grid(own: Values, least: Values, most: Values) -> Values:
     """For each line and coordinate, the values to try, in order."""
     xp, span = namespace(own, least, most), most - least
     around = np.concatenate([-_AROUND, _AROUND]).astype(own.dtype)
@@ -70,7 +68,7 @@ def _grid(own: Any, least: Any, most: Any) -> Any:
     return xp.sort(xp.concatenate(parts, axis=-1), axis=-1)
 
 
-def _masses(grid: Any, values: Any) -> Any:
+def _masses(grid: Values, values: Values) -> Values:
     """Each cell's share, by the geometric mean of its ends' heights, which errs low at a peak."""
     xp, low, high = namespace(grid, values), grid[..., :-1], grid[..., 1:]
     logs = (values[..., 1:] + values[..., :-1]) / 2 + xp.log(high - low)

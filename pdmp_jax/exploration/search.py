@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.targets.density import Density, values_of
-from pdmp_jax.xla.eager import Values, at_hand, namespace
+from pdmp_jax.xla.eager import Values, concrete, namespace
 from pdmp_jax.xla.loops import as_key, choose, entry, indices, keys_at, open_uniforms
 
 _CREW, _BUDGET = 8, 2e7  # for each chain of a run with no tempering; in about nanoseconds
@@ -71,7 +71,7 @@ def search(
     """One scout from each home, with as many tries as a counted cost allows."""
     cost = 200 + 20 * homes.shape[1] + known.inverses.size + density.original.cost
     tries = np.int32(np.clip(budget / (len(homes) * cost), _FEWEST_TRIES, _MOST_TRIES))
-    return at_hand(_search(seeds, density, known, homes, tries))
+    return concrete(_search(seeds, density, known, homes, tries))
 
 
 def most_promising(seeds: Values, density: Density, known: KnownModes, homes: Values) -> Values:

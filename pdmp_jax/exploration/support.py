@@ -12,7 +12,7 @@ from pdmp_jax.targets.density import values_at
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.tracing.program import Region
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import as_key, entry, indices, keys_at, light_jit
 
 _MOST_PROJECTIONS, _MOST_GUESSES, _MOST_LOOKS = 200_000, 5_000, 50_000
@@ -39,8 +39,8 @@ def started(
     eager: bool, seeds: Array, lift_seeds: Array, target: Piecewise, points: Any, moves_in: bool
 ) -> tuple[Any, Any]:
     """The points from which flights start, moved into the support if asked; and their status."""
-    points = at_hand(inside(eager, seeds, target, at_hand(points)) if moves_in else points)
-    points = at_hand(lifted(lift_seeds, target, points))
+    points = concrete(inside(eager, seeds, target, concrete(points)) if moves_in else points)
+    points = concrete(lifted(lift_seeds, target, points))
     return points, (_without_volume(target, points) * Status.OUTSIDE_SUPPORT).astype(np.int32)
 
 
@@ -60,8 +60,8 @@ def _without_volume(target: Piecewise, points: Any) -> Any:
     """For each point, whether its density is finite only because an equality holds exactly."""
     if not _has_equalities(target):
         return np.zeros(len(points), bool)
-    return ~at_hand(_all_inside(target, points)) & (
-        at_hand(values_at(target.density, points)) > -np.inf
+    return ~concrete(_all_inside(target, points)) & (
+        concrete(values_at(target.density, points)) > -np.inf
     )
 
 

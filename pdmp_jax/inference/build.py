@@ -21,8 +21,8 @@ from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.targets.survey import survey
-from pdmp_jax.targets.target import as_piecewise, edition_of
-from pdmp_jax.xla.eager import at_hand, at_once
+from pdmp_jax.targets.target import as_piecewise, checksum_of
+from pdmp_jax.xla.eager import at_once, concrete
 from pdmp_jax.xla.loops import is_traced, without_gradient
 from pdmp_jax.xla.settings import usual_settings
 
@@ -86,10 +86,10 @@ def build(
         if is_traced(inputs):
             return kernel_for(*inputs, max_events, tabled=False).step(rng_key, state)
         # Made now, so that no loop around this step holds the work, and kept while the data last.
-        if (edition := edition_of(inputs[0])) not in latest:
+        if (checksum := checksum_of(inputs[0])) not in latest:
             latest.clear()
-            latest[edition] = at_once(lambda: kernel_for(*inputs, max_events, tabled=True))
-        return latest[edition].step(rng_key, state)
+            latest[checksum] = at_once(lambda: kernel_for(*inputs, max_events, tabled=True))
+        return latest[checksum].step(rng_key, state)
 
     return SamplingAlgorithm(init, step)
 
@@ -108,18 +108,18 @@ def kernel_for(
     An unadjusted process gets tables only if `tabled`, since they pay only if they are built once.
     """
     # What a callback returns may change with nothing to show for it.
-    edition = np.uint32(0 if target.density.original.calls_back else edition_of(target))
+    checksum = np.uint32(0 if target.density.original.calls_back else checksum_of(target))
     if isinstance(sampler, Adjusted):
-        sampler = untuned(target, *at_hand((sampler, step_time)))
+        sampler = untuned(target, *concrete((sampler, step_time)))
         kicked = can_kick(target, sampler) and (is_traced(sampler.num_kicks) or sampler.num_kicks)
         outline, limit = Outline.of(target), min(max_events, 2**31 - 1)
         sweep = make_sweep(target, outline, sampler, step_time, limit, kicked=bool(kicked))
-        return MarkovKernel(target, sweep, edition)
+        return MarkovKernel(target, sweep, checksum)
     facts = survey(target) if tabled else None
     sampler, matched = with_reference(target, sampler, facts)
     aligned = facts is not None and facts.aligned and not is_traced(target.consts)
     plan = _plan(target, sampler, matched, cell_time, tabled=tabled, aligned=aligned)
-    return MarkovKernel(target, Process(plan, step_time, max_events), edition)
+    return MarkovKernel(target, Process(plan, step_time, max_events), checksum)
 
 
 _plan = jax.jit(make_plan, static_argnames=("matched", "tabled", "aligned"))

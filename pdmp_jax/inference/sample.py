@@ -26,7 +26,7 @@ from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.target import outward
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import is_traced
 from pdmp_jax.xla.settings import usual_settings
 
@@ -152,7 +152,7 @@ def sample(
 def _result(request: Request, keys: Keys, outcome: Outcome) -> Result:
     target, states, trace = request.target, outcome.chains, outcome.trace
     draws = target.layout.unflatten(outward(target, trace.points))
-    state = saved(target, outcome, at_hand(keys.steps)[0])
+    state = saved(target, outcome, concrete(keys.steps)[0])
     # Inside `jit` a run is often resumed for a few draws at a time, and a scan would outweigh them.
     warmed = request.num_warmup > 0 or request.saved is not None and not is_traced(trace)
     state["unvisited"] = scanned(target, trace.points, wanted=warmed)

@@ -97,8 +97,8 @@ def warm_up(
     tuning = {name: getattr(outcome, name) for name in ("sampler", "step_time", "cell_time")}
     # Its data cannot change, so their checksum is worth finding once, even if they are traced.
     original = piecewise.density.original
-    edition = np.uint32(0) if original.calls_back else checksum(piecewise, original.serial)
-    algorithm = TunedAlgorithm(piecewise, outcome.kernel, edition, tuning)
+    digest = np.uint32(0) if original.calls_back else checksum(piecewise, original.serial)
+    algorithm = TunedAlgorithm(piecewise, outcome.kernel, digest, tuning)
     positions = piecewise.layout.unflatten(outward(piecewise, points))
     states = _states(algorithm, positions, status)
     return states._replace(caution=outcome.tuning.get("caution", states.caution)), algorithm

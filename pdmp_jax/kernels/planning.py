@@ -18,7 +18,7 @@ from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Outline, count_kept, kept
 from pdmp_jax.velocity import gaussian
 from pdmp_jax.xla.checksum import checksum
-from pdmp_jax.xla.eager import at_hand, at_once, namespace
+from pdmp_jax.xla.eager import at_once, concrete, namespace
 from pdmp_jax.xla.loops import is_traced
 
 
@@ -88,7 +88,7 @@ def make_sweep(
 
     `kicked` says whether to compile the gradient, and `among` lists what traced `stops` can be.
     """
-    sampler, dtype = at_hand(sampler), target.dtype
+    sampler, dtype = concrete(sampler), target.dtype
     xp = namespace(sampler)
 
     def real(value: Any) -> Any:

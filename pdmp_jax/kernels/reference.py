@@ -1,12 +1,12 @@
 """The coordinates z in which a reference law is standard: x = center + basis z."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.xla.eager import namespace, only_if
+from pdmp_jax.xla.eager import Values, namespace, only_if
 
 # Up to this size, a product with a matrix costs less than asking whether it is diagonal.
 _SMALL = 12
@@ -15,12 +15,12 @@ _SMALL = 12
 class LowRank(NamedTuple):
     """L = I + Uᵀ diag(gains) U. Its inverse is I − Uᵀ `undo` U, by Woodbury's identity."""
 
-    directions: Any
-    gains: Any
-    undo: Any
+    directions: Values
+    gains: Values
+    undo: Values
 
     @classmethod
-    def of(cls, directions: Any, stretches: Any) -> "LowRank":
+    def of(cls, directions: Values, stretches: Values) -> "LowRank":
         xp, gains = namespace(directions, stretches), stretches - 1
         inner = xp.eye(len(gains), dtype=gains.dtype) + directions @ directions.T * gains
         return cls(directions, gains, gains[:, None] * xp.linalg.inv(inner))
@@ -44,15 +44,15 @@ class Reference(NamedTuple):
         low_rank: A further factor on the right of the basis, which `basis` leaves out.
     """
 
-    center: Any
-    scales: Any
-    root: Any
-    inverse: Any
-    correlated: Any
+    center: Values
+    scales: Values
+    root: Values
+    inverse: Values
+    correlated: Values
     low_rank: LowRank | None = None
 
     @classmethod
-    def of(cls, center: Any, basis: Any) -> "Reference":
+    def of(cls, center: Values, basis: Values) -> "Reference":
         xp = namespace(basis)
         if basis.ndim == 1:
             return cls(center, basis, None, None, np.False_)
@@ -63,10 +63,10 @@ class Reference(NamedTuple):
         return cls(center, scales, root, inverse, correlated)
 
     @property
-    def basis(self) -> Any:
+    def basis(self) -> Values:
         return self.scales if self.root is None else self.scales[:, None] * self.root
 
-    def _mixed(self, vector: Array, product: Any) -> Array:
+    def _mixed(self, vector: Array, product: Values) -> Array:
         if self.root is None:
             return vector
         if vector.size <= _SMALL:

@@ -4,7 +4,7 @@ No reference of a fixed scale can follow x^(−0.7) toward zero, but in log x it
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,29 +16,29 @@ from pdmp_jax.kernels.flight import Landing, Launch
 from pdmp_jax.kernels.nonstop import Nonstop
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.stand_in import Bounds
-from pdmp_jax.xla.eager import namespace, only_if
+from pdmp_jax.xla.eager import Values, namespace, only_if
 
 
 class Warp(NamedTuple):
     """u = log(x − lower) − log(upper − x), less a term whose bound is infinite; or u = x."""
 
-    lower: Any
-    upper: Any
+    lower: Values
+    upper: Values
 
     @classmethod
-    def of(cls, bounds: Bounds, warped: Any) -> "Warp":
+    def of(cls, bounds: Bounds, warped: Values) -> "Warp":
         xp = namespace(bounds, warped)
         return cls(xp.where(warped, bounds.lower, -np.inf), xp.where(warped, bounds.upper, np.inf))
 
-    def _sides(self) -> tuple[Any, Any]:
+    def _sides(self) -> tuple[Values, Values]:
         return self.lower > -np.inf, self.upper < np.inf
 
-    def _margins(self, x: Any) -> tuple[Any, Any]:
+    def _margins(self, x: Values) -> tuple[Values, Values]:
         xp, (below, above), tiny = namespace(self, x), self._sides(), np.finfo(x.dtype).tiny
         margins = xp.where(below, x - self.lower, 1), xp.where(above, self.upper - x, 1)
         return xp.maximum(margins[0], tiny), xp.maximum(margins[1], tiny)
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Values) -> Values:
         xp, (below, above), (first, second) = namespace(self, x), self._sides(), self._margins(x)
         return xp.where(below | above, xp.log(first) - xp.log(second), x)
 
@@ -50,12 +50,12 @@ class Warp(NamedTuple):
         from_below = below & ((u < 0) | ~above)
         return jnp.where(from_below, self.lower + margin, jnp.where(above, self.upper - margin, u))
 
-    def slope(self, x: Any) -> Any:
+    def slope(self, x: Values) -> Values:
         """dx/du."""
         xp, (below, above), (first, second) = namespace(self, x), self._sides(), self._margins(x)
         return first * xp.where(below & above, second / (first + second), second)
 
-    def gradient(self, x: Any, gradient: Any) -> Any:
+    def gradient(self, x: Values, gradient: Values) -> Values:
         """The gradient of the density of u, from that of x."""
         xp, (below, above), (first, second) = namespace(self, x), self._sides(), self._margins(x)
         one_sided = below.astype(x.dtype) - above
@@ -93,7 +93,9 @@ class Warped:
     inner: Nonstop
     warp: Warp
 
-    def fly(self, rng_key: PRNGKey, density: Density, launch: Launch, max_events: Any) -> Landing:
+    def fly(
+        self, rng_key: PRNGKey, density: Density, launch: Launch, max_events: Values
+    ) -> Landing:
         warp, start = self.warp, launch.point
         active = jnp.any(jnp.isfinite(warp.lower) | jnp.isfinite(warp.upper))
         pulled = _Pulled(density, warp, active)

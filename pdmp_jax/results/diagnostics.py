@@ -8,7 +8,7 @@ import numpy as np
 
 from pdmp_jax.kernels.state import Info
 from pdmp_jax.mixing import FEWEST_DRAWS, plainly_mixed, slowest, statistic
-from pdmp_jax.results.flights import from_rejections, from_sticking, from_witnesses
+from pdmp_jax.results.flights import from_rejections, from_sticking, from_two_modes
 from pdmp_jax.results.missed import from_funnel, from_scan
 from pdmp_jax.results.rounding import from_noise, from_poles, from_precision
 from pdmp_jax.targets.layout import describe
@@ -67,7 +67,7 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
         own = Info._make(np.asarray(part)[whole] for part in info)
         stuck = from_sticking(labels, series, flat, own, place, only_integers)
         witnesses = np.asarray(state.get("witnesses", np.nan))
-        messages += stuck + from_witnesses(witnesses, flat, logdensity, place)
+        messages += stuck + from_two_modes(witnesses, flat, logdensity, place)
     messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size, tempered)
     lowest = min(_LOWEST_ESS, logdensity.size // 10) if trial else _LOWEST_ESS
     slow = _from_mixing(labels, series, lowest, tempered)

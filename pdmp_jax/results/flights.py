@@ -145,17 +145,17 @@ def _median_deviation(flat: np.ndarray) -> np.ndarray:
     return np.median(np.abs(flat - np.median(flat, axis=1, keepdims=True)), axis=(0, 1))
 
 
-def from_witnesses(
-    witnesses: np.ndarray, flat: np.ndarray, logdensity: np.ndarray, place: Any
+def from_two_modes(
+    two_modes: np.ndarray, flat: np.ndarray, logdensity: np.ndarray, place: Any
 ) -> list[str]:
     """A warning if the chains seldom pass between two modes that warm-up has seen.
 
-    `witnesses` holds a point of each, followed by its log density. Two things tell them apart:
+    `two_modes` holds a point of each, followed by its log density. Two things tell them apart:
     the coordinate in which they differ most, and the log density if that differs much.
     """
-    if not np.isfinite(witnesses).all():
+    if not np.isfinite(two_modes).all():
         return []
-    (home, away), gaps = witnesses, np.diff(witnesses, axis=0)[0].astype(float)
+    (home, away), gaps = two_modes, np.diff(two_modes, axis=0)[0].astype(float)
     spread = by_coordinate(_median_deviation, flat)
     axis = np.argmax(np.arctan2(np.abs(gaps[:-1]), spread))
     shares = [(flat[..., axis] - home[axis]) / gaps[axis]]

@@ -16,7 +16,7 @@ from pdmp_jax.targets.layout import Layout, describe
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import trace_plain
 from pdmp_jax.tracing.compiled import compiled
-from pdmp_jax.xla.eager import at_hand, namespace
+from pdmp_jax.xla.eager import concrete, namespace
 from pdmp_jax.xla.loops import is_traced
 
 _ALONG_AN_AXIS = "unvisited", "neck"  # each holds a coordinate, a share of the mass and a place
@@ -58,7 +58,7 @@ class Model(ABC):
 
     def presented(self, result: Result) -> Result:
         """A result for the unconstrained position, in the sites' own names and values."""
-        layout, state = Layout.of(result.draws, batch_axes=2), at_hand(result.state)
+        layout, state = Layout.of(result.draws, batch_axes=2), concrete(result.state)
         xp, home, columns = namespace(state), state["position"][:1], np.arange(layout.size)
         # Warnings name these points. A finding along one coordinate is shown by its change of home.
         points = {n: xp.where(columns == state[n][0], state[n][2], home) for n in _ALONG_AN_AXIS}
@@ -66,7 +66,7 @@ class Model(ABC):
         points = {n: xp.nan_to_num(rows, posinf=0) for n, rows in {**points, "home": home}.items()}
         noted = layout.unflatten(xp.concatenate([*points.values()])[None])
         draws, values = at_each(self.values, (result.draws, noted))
-        flat = flattened({name: at_hand(values[name]) for name in self.latent})[1][0]
+        flat = flattened({name: concrete(values[name]) for name in self.latent})[1][0]
         xp, ends = namespace(flat), np.cumsum([len(rows) for rows in points.values()])
         shown = dict(zip(points, xp.split(flat, ends[:-1]), strict=True))
         (home,) = shown.pop("home")

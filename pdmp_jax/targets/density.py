@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdmp_jax.tracing.original import Original
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import light_jit
 
 
@@ -38,4 +38,4 @@ def values_at(density: Density, points: Array) -> Array:
 def values_of(density: Density, points: Any) -> Any:
     """`values_at` for points with any leading axes, as a NumPy array unless it is traced."""
     flat = points.reshape(-1, points.shape[-1])
-    return at_hand(values_at(density, flat)).reshape(points.shape[:-1])
+    return concrete(values_at(density, flat)).reshape(points.shape[:-1])

@@ -18,7 +18,7 @@ from pdmp_jax.presolve.system import System
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.leaning import leaned
 from pdmp_jax.targets.piecewise import Chart, Piecewise
-from pdmp_jax.targets.target import edition_of, trace_plain
+from pdmp_jax.targets.target import checksum_of, trace_plain
 from pdmp_jax.xla.eager import at_once
 from pdmp_jax.xla.loops import is_traced
 
@@ -155,7 +155,7 @@ class Polytope:
         target = plain.traced(_flat if function is None else function, layout, function is None)
         if function is None or target.dimension <= LARGEST_DENSE or is_traced(target):
             return target
-        if (edition := edition_of(target)) not in self._leaned:
+        if (edition := checksum_of(target)) not in self._leaned:
             body = at_once(lambda: leaned(plain.body, target.density, layout.dtype))
             self._leaned = {edition: _Prepared(plain.system, body)}
         found = self._leaned[edition]

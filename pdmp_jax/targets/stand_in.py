@@ -15,7 +15,7 @@ from pdmp_jax.tracing.kept import is_break, is_flat_wall, is_wall, keeping, pass
 from pdmp_jax.tracing.program import Program, Region, Site
 from pdmp_jax.tracing.sites import CELLS
 from pdmp_jax.tracing.walls import FREE
-from pdmp_jax.xla.eager import at_hand, at_once, namespace
+from pdmp_jax.xla.eager import at_once, concrete, namespace
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
 
 FEW_DIMENSIONS = 3  # in which rejection deals with any wall
@@ -84,11 +84,11 @@ def _bounds(target: Piecewise) -> Bounds | None:
     halves = (np.arange(size) >> bits[:, None]) & 1
     weights = 1 + np.random.default_rng(0).random(size)
     probes = np.concatenate([halves * weights, (1 - halves) * weights, np.ones((1, size))])
-    required = at_hand(target.required())
+    required = concrete(target.required())
     found = at_once(
         _planes, target, tuple(side == 1 for side in required), probes.astype(target.dtype)
     )
-    (offset, slopes), xp = at_hand(found), namespace(found)
+    (offset, slopes), xp = concrete(found), namespace(found)
     # The sites that a flat wall reads are kept with it, and they need not be planes.
     is_proved = xp.concatenate(
         [
@@ -126,7 +126,7 @@ def _broken(target: Piecewise) -> Any:
     jumps = any(is_jump(site) for site in target.sites)
     if target.program.refusal is not None or not jumps:
         return np.full(target.dimension, target.program.refusal is not None)
-    return at_hand(at_once(_moves_a_jump, target))
+    return concrete(at_once(_moves_a_jump, target))
 
 
 def is_jump(site: Site) -> bool:

@@ -172,7 +172,7 @@ def as_piecewise(target: Any, layout: Layout) -> Piecewise:
     raise TypeError(f"target must be a log density function or a Target, not {target!r}.")
 
 
-def edition_of(target: Piecewise) -> int:
+def checksum_of(target: Piecewise) -> int:
     """A checksum of the function and its data. It is zero if they are traced."""
     return 0 if is_traced(target) else int(checksum(target, target.density.original.serial))
 

@@ -25,7 +25,7 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
-def at_hand(tree: T) -> T:
+def concrete(tree: T) -> T:
     """The tree with NumPy arrays in place of all concrete ones."""
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
 

@@ -19,7 +19,7 @@ from pdmp_jax.results.result import Result
 from pdmp_jax.status import SamplingError, SamplingWarning
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.xla.checksum import checksum, digest
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import is_traced, light_jit
 
 FEWEST_IN_WARM_UP = 4  # chains, since tuning learns from their spread
@@ -91,7 +91,7 @@ def lengthened(pilot: Result, model: Unconstrained, total: int | None) -> Result
     if pilot.log_normalizer is not None or pilot.logdensity.shape[1] < 100:
         return pilot
     original = model.traced(Layout.of(pilot.draws, 2)).density.original
-    return replace(pilot, step_time=at_hand(pilot.step_time) * lengthening(pilot, original, total))
+    return replace(pilot, step_time=concrete(pilot.step_time) * lengthening(pilot, original, total))
 
 
 def drawn(

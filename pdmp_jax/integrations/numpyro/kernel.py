@@ -23,7 +23,7 @@ from pdmp_jax.results.result import Result
 from pdmp_jax.samplers.adjusted import adjusted
 from pdmp_jax.samplers.base import Sampler
 from pdmp_jax.targets.layout import Layout
-from pdmp_jax.xla.eager import at_hand, at_once
+from pdmp_jax.xla.eager import at_once, concrete
 from pdmp_jax.xla.loops import is_traced, outside_transformations
 from pdmp_jax.xla.settings import usual_settings
 
@@ -152,7 +152,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         """Warm-up and a pilot run, of the `sizes` given. A lone chain warms up in company."""
         start_key, key, _ = ahead.run_keys(keys, options.pop("iteration", 0))
         chains = np.arange(max(len(keys), ahead.FEWEST_IN_WARM_UP)) % len(keys)
-        starts = jax.tree.map(lambda leaf: leaf[chains], at_hand(given or {}))
+        starts = jax.tree.map(lambda leaf: leaf[chains], concrete(given or {}))
         if not options.pop("placed", False):
             strategy = self._init_strategy
             starts = model.starts(jax.random.split(start_key, len(chains)), strategy, starts)
@@ -204,8 +204,8 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
             placed = {"placed": last is not None, "iteration": iteration}
             result = self._pilot(model, keys, given, sizes, **placed, **options)
             result = self._lengthened(result, model, len(keys) * mcmc.num_samples)
-            z = jax.tree.map(lambda leaf: leaf[: len(keys), -1], at_hand(result.draws))
-            tuning, saved = _tuning(result), with_chains(at_hand(result.state), len(keys))
+            z = jax.tree.map(lambda leaf: leaf[: len(keys), -1], concrete(result.draws))
+            tuning, saved = _tuning(result), with_chains(concrete(result.state), len(keys))
 
         # `warmup` keeps no draw, but NumPyro's loop still needs one to idle on.
         key, options["num_draws"] = ahead.run_keys(keys, iteration)[2], max(num_draws, 1)
@@ -225,9 +225,9 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
         if is_traced(state) or not call.is_concrete or not outside_transformations():
             return self.refresh(state, call.args, call.kwargs)
         shared = np.ndim(state.tuning["step_time"]) == 0
-        common = at_hand((state.tuning, state.prepared))
+        common = concrete((state.tuning, state.prepared))
         tuning, prepared = common if shared else jax.tree.map(lambda leaf: leaf[0], common)
-        z = _with_chain_axis(call.keys, at_hand(state.z))
+        z = _with_chain_axis(call.keys, concrete(state.z))
         last = state._replace(z=z, tuning=tuning, prepared=prepared)
         return self._started(call, last).as_given(call.keys, shared)
 
@@ -266,7 +266,7 @@ def _with_chain_axis(keys: Array, tree: Any) -> Any:
 
 
 def _tuning(pilot: Result) -> dict[str, Any]:
-    tuning = at_hand(pilot.tuning)
+    tuning = concrete(pilot.tuning)
     if pilot.log_normalizer is not None:
-        tuning["rungs"] = Rungs.of_state(at_hand(pilot.state))
+        tuning["rungs"] = Rungs.of_state(concrete(pilot.state))
     return tuning

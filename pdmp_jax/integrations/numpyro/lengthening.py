@@ -7,7 +7,7 @@ import numpy as np
 from pdmp_jax.mixing import rough_time
 from pdmp_jax.results.result import Result, flattened
 from pdmp_jax.tracing.original import Original
-from pdmp_jax.xla.eager import at_hand, namespace
+from pdmp_jax.xla.eager import concrete, namespace
 
 _SPARE = 2e9  # counted, in about nanoseconds: what a run's draws may cost and hardly be noticed
 _AMPLE = 16_000  # draws: with so many, a longer step adds more to the time than to the ESS
@@ -20,7 +20,7 @@ def lengthening(frozen: Result, original: Original, count: int | None) -> Any:
     It is above one if they show a slowness that short windows have missed, or if the run is short
     and cheap.
     """
-    draws, info = at_hand((frozen.draws, frozen.info))
+    draws, info = concrete((frozen.draws, frozen.info))
     xp, flat = namespace(draws), flattened(draws)[1]
     factor = rough_time(xp.moveaxis(flat, -1, 0)) / 1.2
     if count is not None:

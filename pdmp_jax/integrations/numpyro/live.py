@@ -24,7 +24,7 @@ from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.velocity import VelocityLaw
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import choose, fast_key, light_jit, step_key, when
 
 _AIMS = 0.35, 0.7  # the acceptance of a block's flights: without kicks, and with them
@@ -39,15 +39,15 @@ def states_after(
 ) -> PDMPState:
     """A state for each key, where the chains of a result end."""
     count, layout = len(keys), Layout.of(result.draws, 2)
-    info = jax.tree.map(lambda leaf: leaf[:count, -1], at_hand(result.info))
+    info = jax.tree.map(lambda leaf: leaf[:count, -1], concrete(result.info))
     status, caution, points = (
-        at_hand(part)[:count]
+        concrete(part)[:count]
         for part in (result.status, result.state["caution"], result.state["position"])
     )
     chains = _chains(model.traced(layout), layout.unflatten(points), _law(tuning))
     chains = chains._replace(status=jnp.where(status != 0, status, chains.status), caution=caution)
     if "rungs" in tuning:
-        points = at_hand(result.state["replicas"])[:count]
+        points = concrete(result.state["replicas"])[:count]
         chains = chains._replace(known=Replicas.at(points, status, tuning["rungs"].steps))
     numbers = np.full(count, iteration, np.int32), np.zeros(count, np.int32)
     return PDMPState.of(chains, info, keys, *numbers)._replace(tuning=tuning)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from pdmp_jax.kernels.state import Info
 from pdmp_jax.results.result import Result, flattened
 from pdmp_jax.status import Status
-from pdmp_jax.xla.eager import at_hand
+from pdmp_jax.xla.eager import concrete
 from pdmp_jax.xla.loops import entry, when
 
 _PAGE = 1 << 14  # words
@@ -83,7 +83,7 @@ class Recorder:
 
 def _words(result: Result) -> np.ndarray:
     """The rows as 32-bit words, which a callback returns unchanged whatever its thread's dtype."""
-    draws, logdensity, info, status = at_hand(
+    draws, logdensity, info, status = concrete(
         (result.draws, result.logdensity, result.info, result.status)
     )
     points, steps = flattened(draws)[1], np.arange(logdensity.shape[1])
