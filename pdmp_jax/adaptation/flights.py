@@ -51,8 +51,8 @@ from pdmp_jax.xla.loops import is_traced
 
 LOCATE, SEARCH, SELECT = map(np.int32, range(3))
 _CLOSING = 3  # the last windows, which only measure the leader
-# The acceptance aimed at: with no kicks, with kicks past jumps, with kicks, and with kicks in few
-# dimensions, where a rejection mostly means a place that is too curved for the step.
+# The acceptance aimed at: with no kicks, with kicks past surfaces, with kicks, and with kicks in
+# few dimensions, where a rejection mostly means a place that is too curved for the step.
 _AIMS, _FEW = (0.3, 0.4, 0.72, 0.87), 30
 # Chains stick in such a place, which is rare. The mean acceptance hardly shows it.
 _WARINESS = 30
@@ -158,7 +158,7 @@ class FlightWarmup:
         self.searches = size <= 50 and not concave and target.density.original.bears_far_points
         self.searches &= self.num_windows >= 20 and len(self.starts) > 1 and not sampler.named
         folded = 0 if self.outline.bounds is None else self.outline.bounds.num_walls
-        slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
+        slanted = self.slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
         self.oblique = slanted if size > FEW_DIMENSIONS else np.False_
         # Large jumps, atoms and slanted walls make corners that no reference fits, and that warm-up
         # seldom sees.
@@ -372,10 +372,11 @@ class FlightWarmup:
 
     def _controller(self, sampler: Adjusted, first: Values, gain: Values, longest: Values) -> Any:
         xp, few = namespace(sampler, gain), self.target.dimension < _FEW
-        # Shorter steps between kicks do nothing for the rejections that passed jumps cause.
+        # Shorter steps between kicks do nothing for rejections that passed jumps or walls cause.
         stopped = (sampler.stops == Stops.JUMPS) & keeps_all_jumps(self.target)
         smooth, kicked = stopped | (not self.has_jumps), sampler.num_kicks > 0
         aim = xp.where(kicked, xp.where(smooth, _AIMS[2 + few], _AIMS[1]), _AIMS[0])
+        smooth &= (sampler.stops != Stops.NONE) | ~self.slanted
         # While the bulk is being found, with a high gain, any step is unstable somewhere.
         wary = kicked & smooth & few & (gain < 1)
         wary &= sampler.flight_time > _FINEST * sampler.num_kicks

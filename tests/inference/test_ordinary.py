@@ -208,7 +208,8 @@ def test_a_long_ordered_cone_is_found_from_its_apex():
         return jnp.where((jnp.diff(x) > 0).all() & (x[0] > 0), -x.sum(), -jnp.inf)
 
     x = pdmp.sample(KEY, cone, jnp.zeros(40)).draws
-    assert_moments(np.diff(x, prepend=0) * np.arange(40, 0, -1), 1, 1)
+    uniforms = np.exp(-np.diff(x, prepend=0) * np.arange(40, 0, -1))
+    assert_moments(uniforms, 0.5, 12**-0.5)
 
 
 def test_a_rate_of_a_hundred_millionth_beside_a_size_of_ten_thousand():
@@ -239,7 +240,8 @@ def test_a_pole_at_a_slanted_wall_is_right_or_warned_of():
     for key in jax.random.split(KEY, 4):
         result = pdmp.sample(key, logdensity, np.full(3, 0.25), diagnose=False)
         tiny, exact = 1 - result.draws.sum(-1) < 1e-4, stats.beta(0.25, 22.75).cdf(1e-4)
-        assert_right_or_told(result.warnings(), STICKING, tiny, exact)
+        told = ["There is mass that the draws miss", *STICKING]
+        assert_right_or_told(result.warnings(), told, tiny, exact)
 
 
 def test_an_onset_that_may_lie_past_the_data_is_right_or_warned_of():

@@ -117,7 +117,7 @@ def test_a_surface_is_crossed_even_if_its_rounding_is_underestimated(monkeypatch
 @pytest.mark.parametrize("curved", [False, True], ids=["planes", "any surfaces"])
 def test_days_in_decimal_years_are_crossed_one_at_a_time(curved):
     rng, ulp, count = np.random.default_rng(SHIFT), np.spacing(np.float32(2020)), 20_000
-    days, steps = np.float32(2020 + 22 * ulp * np.arange(31)), np.append(0, rng.normal(size=30))
+    days, steps = np.float32(2020 + 22 * ulp * np.arange(31)), np.sin(np.arange(31.0) ** 2)
 
     def logdensity(x):
         inside = (x[0] > days[0]) & (x[0] <= days[-1]) & (x[1] ** 2 < 25 if curved else True)
