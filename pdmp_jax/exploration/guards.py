@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.exploration.runaway import has_run_away
+from pdmp_jax.exploration.runaway import VAST, has_run_away
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.status import Status
 from pdmp_jax.targets.density import Density, values_of
@@ -49,7 +49,7 @@ def guarded(
     xp = namespace(points, status, scales)
     # Looking for a way to infinity takes compiling, so it waits for scales that have run away.
     runaway = only_if(
-        xp.max(scales) > 1e3,
+        xp.max(scales) > VAST,
         lambda: concrete(has_run_away(target, starts, points, scales)),
         np.zeros(len(points), bool),
     )

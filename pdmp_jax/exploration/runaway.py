@@ -7,6 +7,8 @@ from jax import Array, lax
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.xla.loops import generic_vectors, indices
 
+VAST = 1e3  # a scale beyond which chains may be running away
+
 
 @jax.jit
 def has_run_away(target: Piecewise, starts: Array, points: Array, scales: Array) -> Array:
@@ -16,7 +18,8 @@ def has_run_away(target: Piecewise, starts: Array, points: Array, scales: Array)
     the chains spread until rounding at that scale throws them off it.
     """
     limits = jnp.finfo(points.dtype)
-    nudge = 4 * limits.eps * scales * generic_vectors(1, points.shape[1], points.dtype)[0]
+    reach = jnp.where(scales > VAST, jnp.maximum(scales, jnp.abs(points)), scales)
+    nudge = 4 * limits.eps * reach * generic_vectors(1, points.shape[1], points.dtype)[0]
     probes = jnp.concatenate([points, points + nudge, points - nudge])
     here, *beside = lax.map(target.density, probes).reshape(3, -1)
     on_a_ridge = jnp.mean(jnp.minimum(*beside) < here - 1, dtype=points.dtype) >= 0.5
