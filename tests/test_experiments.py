@@ -141,7 +141,7 @@ def test_a_large_target_starts_at_the_same_point_for_every_peer(name):
 def test_the_field_agrees_with_its_quadrature():
     field = roster.problem("field", size=30)
     means, variances = np.split(field.exact, 2)
-    draws = pdmp.sample(KEY, field.logdensity, field.start, diagnose=False).draws
+    draws = pdmp.sample(KEY, field.logdensity, field.start).draws
     assert_moments(draws, means, variances**0.5)
 
 

@@ -50,9 +50,10 @@ def funnel_in(flat: np.ndarray) -> Funnel:
             bands = (order[int(low * len(order)) : int(high * len(order))] for low, high in _BANDS)
             with np.errstate(all="ignore"):
                 steps = np.diff([np.log(series[:, rows].std(axis=1)) for rows in bands], axis=0)
+                total = steps.sum(axis=0)
             # Separate modes differ in spread too, but a funnel narrows all the way along.
             steady = np.all((steps > 0.05) & (steps < np.inf), axis=0)
-            logs = np.where(steady & (own != axis) & (following != axis), steps.sum(axis=0), 0)
+            logs = np.where(steady & (own != axis) & (following != axis), total, 0)
             found.append(Funnel(axis, sign, np.exp(np.sort(logs)[:, -_SEVERAL].max())))
     return max(found, key=lambda funnel: funnel.narrowing)
 

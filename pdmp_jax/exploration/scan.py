@@ -15,7 +15,7 @@ _ACROSS = np.linspace(-1.5, 2.5, 33)  # places, in ranges from the least draw
 _TO_ZERO = np.logspace(-1, -30, 30)  # factors on the draw: only a pole at zero can be so deep
 _MIRRORED = 8  # of those, how many are also taken on the other side of zero
 _SPIKES = np.logspace(-2, -6, 5) / 2  # half-widths, in ranges
-_LINES, _LARGEST = 3, 50
+_LINES, _LARGEST, _BEYOND_CHANCE = 3, 50, 0.03
 _BUDGET = 3e7  # counted, in about nanoseconds
 
 
@@ -38,7 +38,9 @@ def scanned(target: Piecewise, points: Values, wanted: bool) -> Values:
         values = values_of(target.density, xp.where(moved, grid[..., None], starts[:, None, None]))
         masses = _masses(grid, xp.where(values < np.inf, values, -np.inf))
         beyond = masses * ((grid[..., 1:] <= least) | (grid[..., :-1] >= most))
-        shares = xp.median(xp.nan_to_num(xp.sum(beyond, axis=-1)), axis=0)
+        smallest, shares, _ = xp.sort(xp.nan_to_num(xp.sum(beyond, axis=-1)), axis=0)
+        # Two lines of three may well pass near an edge, and then a little lies beyond it by chance.
+        shares = xp.where(shares > _BEYOND_CHANCE, shares, smallest)
         spikes = _spikes(points, grid, masses, most - least)
     axis = xp.argmax(xp.maximum(shares, spikes))
     line, cell = xp.divmod(xp.argmax(beyond[:, axis]), beyond.shape[-1])

@@ -256,7 +256,8 @@ def test_trap_is_right_or_says_so():
         return jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]), -INF)
 
     result = pdmp.sample(KEY, trap, jnp.array([0.5, 0.2]), diagnose=False)
-    assert_right_or_told(result.warnings(), STICKING, result.draws[..., 0], 0.5)
+    told = ["The effective sample size is only", *STICKING]
+    assert_right_or_told(result.warnings(), told, result.draws[..., 0], 0.5)
 
 
 def test_chains_leave_a_negligible_mode_and_stay_in_one_that_matters():
