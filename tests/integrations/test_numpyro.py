@@ -344,7 +344,7 @@ def test_a_short_run_is_told_so_in_numpyros_words():
 
 def rewritten(monkeypatch, old, new):
     """Put another `MCMC.run` in place, as a later release of NumPyro might."""
-    source, scope = textwrap.dedent(inspect.getsource(MCMC.run)), vars(numpyro.infer.mcmc).copy()
+    source, scope = textwrap.dedent(inspect.getsource(MCMC.run)), MCMC.run.__globals__.copy()
     assert old in source
     exec(source.replace(old, new), scope)
     monkeypatch.setattr(MCMC, "run", scope["run"])

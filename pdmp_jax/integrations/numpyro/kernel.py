@@ -10,6 +10,8 @@ import numpy as np
 import numpyro
 from chex import PRNGKey
 from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
 
 from pdmp_jax.inference.saved import with_chains
 from pdmp_jax.integrations.numpyro import ahead, live
@@ -30,7 +32,7 @@ from pdmp_jax.xla.settings import usual_settings
 _PILOT = 0.25  # draws that choose the length of a step, for each step of warm-up
 
 
-class PDMP(numpyro.infer.mcmc.MCMCKernel):
+class PDMP(MCMCKernel):
     """Sample a NumPyro model, with its jumps, kinks, walls and discrete sites.
 
     When a run starts, all chains warm up together and then draw. Those draws get the warnings of
@@ -261,7 +263,7 @@ class PDMP(numpyro.infer.mcmc.MCMCKernel):
 
 
 def _with_chain_axis(keys: Array, tree: Any) -> Any:
-    single = numpyro.util.is_prng_key(keys)
+    single = is_prng_key(keys)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree) if single else tree
 
 

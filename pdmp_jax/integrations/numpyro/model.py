@@ -14,6 +14,7 @@ from chex import PRNGKey
 from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.primitives import Messenger
 
 from pdmp_jax.inference.limits import require_counts, require_memory, require_room
 from pdmp_jax.integrations.numpyro import embedding
@@ -27,7 +28,7 @@ _SCAN_INDEX, _GIVEN = "_scan_current_index", "_pdmp_given"
 Values = dict[str, Any]
 
 
-class _Deterministic(numpyro.primitives.Messenger):
+class _Deterministic(Messenger):
     """Makes a model a function of its latent sites alone."""
 
     def process_message(self, site: Site) -> None:
@@ -44,7 +45,7 @@ class _Deterministic(numpyro.primitives.Messenger):
             site["value"] = site[_GIVEN]
 
 
-class _Unmasked(numpyro.primitives.Messenger):
+class _Unmasked(Messenger):
     """The law of an embedding is no part of the model, so no mask or scale may touch it."""
 
     def process_message(self, site: Site) -> None:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from chex import PRNGKey
 from jax import Array
+from numpyro.util import is_prng_key
 
 from pdmp_jax.integrations.numpyro.calls import current_call
 from pdmp_jax.kernels.state import Info, State
@@ -64,7 +64,7 @@ class PDMPState(_Fields):
 
     def as_given(self, keys: Array, shared: bool = True) -> "PDMPState":
         """Chains in the shape of the keys. Unless `shared`, each has the common fields too."""
-        if numpyro.util.is_prng_key(keys):
+        if is_prng_key(keys):
             return self.picked(0)
         if shared:
             return self
