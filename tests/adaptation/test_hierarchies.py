@@ -1,9 +1,9 @@
 """From NumPyro's uniform starts, warm-up reaches the bulk of hierarchies on real data."""
 
 import numpy as np
+import numpyro
 import pytest
 from arviz_stats.base import array_stats
-from numpyro.infer import MCMC, NUTS
 
 from pdmp_jax.integrations.numpyro import sample_model
 from tests.adaptation import hierarchies
@@ -23,7 +23,9 @@ def summarised(draws):
 def test_a_hierarchy_agrees_with_nuts(make):
     model = make()
     ours, our_errors, ess = summarised(sample_model(KEY, model, diagnose=False).draws)
-    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=2000, progress_bar=False)
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=500, num_samples=2000, progress_bar=False
+    )
     mcmc.run(KEY)
     theirs, their_errors, _ = summarised(mcmc.get_samples(group_by_chain=True))
     assert ess > 400
