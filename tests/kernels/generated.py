@@ -156,7 +156,8 @@ class Case:
             levels = np.max(ratios, initial=-np.inf) - self.rng.exponential(size=len(x))
             if len(found := x[ratios > levels]) >= count:
                 return found[self.rng.choice(len(found), count, replace=False)]
-            x = self.wide.rvs(max(len(x), 20 * count))
+            # Rounded first, or float32 could put a start onto a wall.
+            x = self.wide.rvs(max(len(x), 20 * count)).astype(jnp.zeros(()).dtype).astype(float)
             more = x, self.value(x), self.wide.logpdf(x)
             self._pool = tuple(map(np.concatenate, zip(self._pool, more, strict=True)))
 
