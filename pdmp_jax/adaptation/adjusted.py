@@ -62,7 +62,7 @@ def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
             sampler = cast(Adjusted, _warmed(driver, keys, copies, sampler, points, status).sampler)
 
     sampler, step_time = sampler.typed(target.dtype), tuned_time if step_time is None else step_time
-    kicked, limit = can_kick(target, given), min(request.max_events, 2**31 - 1)
+    kicked, limit = can_kick(target, given), request.max_events
     kernel = make_sweep(target, Outline.of(target), sampler, step_time, limit, kicked=kicked)
     first = Run(kernel, Chain.at(points, status, factors), StepSize.of(target.dtype))
     last, trace = draw(driver, keys.steps, first, request.num_draws)

@@ -237,7 +237,7 @@ class FlightWarmup:
         first = (index - self.num_windows) * self.length - self.skip
         controller = self._controller(sampler, first, gain, longest)
         budget = xp.where(locates, event_budget(size) // 10, event_budget(size))
-        limit = xp.where(drawing, min(self.request.max_events, 2**31 - 1), budget)
+        limit = xp.where(drawing, self.request.max_events, budget)
         kernel = make_sweep(
             target, self.outline, sampler, step_time, limit, kicked=self.kicked, among=self._stops()
         )

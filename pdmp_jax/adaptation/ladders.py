@@ -168,7 +168,7 @@ class LadderWarmup:
             betas=xp.ones_like(rungs.betas),
         )
         rungs = either(fits | scouts, apart, rungs).typed(target.dtype)
-        limit = xp.where(drawing, min(self.request.max_events, 2**31 - 1), event_budget(size) // 10)
+        limit = xp.where(drawing, self.request.max_events, event_budget(size) // 10)
         ladder = make_ladder(target, self.request.prior, rungs, limit)
 
         numbers, places = np.arange(count), np.arange(count) % len(modes.used)

@@ -82,7 +82,7 @@ class Problem:
         """That of the draws; or of warm-up, which cuts a step short rather than fail."""
         (plan, sampler, step_time), xp = _settled(self, tuning), namespace(tuning, drawing)
         step_time = either(drawing, step_time, tuning.relative_step * tuning.unit)
-        limit = xp.where(drawing, min(max_events, 2**31 - 1), event_budget(self.target.dimension))
+        limit = xp.where(drawing, max_events, event_budget(self.target.dimension))
         # Carried products drift as a segment's length to the power 1.5, as only float64 can afford.
         length = 256 if not vectorized and self.target.dtype == np.float64 else 32
         return Process(plan, step_time, limit.astype(np.int32), ~drawing, length), sampler

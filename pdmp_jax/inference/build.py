@@ -112,8 +112,8 @@ def kernel_for(
     if isinstance(sampler, Adjusted):
         sampler = untuned(target, *concrete((sampler, step_time)))
         kicked = can_kick(target, sampler) and (is_traced(sampler.num_kicks) or sampler.num_kicks)
-        outline, limit = Outline.of(target), min(max_events, 2**31 - 1)
-        sweep = make_sweep(target, outline, sampler, step_time, limit, kicked=bool(kicked))
+        outline = Outline.of(target)
+        sweep = make_sweep(target, outline, sampler, step_time, max_events, kicked=bool(kicked))
         return MarkovKernel(target, sweep, checksum)
     facts = survey(target) if tabled else None
     sampler, matched = with_reference(target, sampler, facts)
