@@ -87,6 +87,6 @@ ROWS = np.random.default_rng(0).standard_normal((1000, 5))
 @pytest.mark.long
 def test_a_path_from_where_surfaces_meet_gets_away(logdensity, size):
     sampler = pdmp.bouncy_particle()
-    path = pdmp.skeleton(KEY, logdensity, jnp.zeros(size), sampler=sampler, num_events=5000)
-    assert path.time[-1] > 0.2
+    path = pdmp.skeleton(KEY, logdensity, jnp.zeros(size), sampler=sampler, num_events=40_000)
+    assert path.time[-1] > 1
     assert np.all(path.variance() > 1e-3)
