@@ -26,6 +26,12 @@ ELEMENTWISE = names(
     "convert_element_type log2 log2p1 exp2m1 one_minus_square sinpi cospi tanpi asinpi acospi "
     "atanpi fma fmuladd polynomial"
 )
+# Each output element depends on the inputs' elements at its own place.
+ENTRY_BY_ENTRY = ELEMENTWISE | names(
+    "select_n clamp floor ceil round nextafter stop_gradient polygamma zeta igamma igammac "
+    "regularized_incomplete_beta bessel_i0e bessel_i1e shift_left shift_right_logical "
+    "shift_right_arithmetic real imag conj complex reduce_precision"
+)
 # Finite on finite operands, short of overflow.
 TOTAL = (ADDITIVE | BILINEAR) | names(
     "select_n dynamic_slice iota square abs max min clamp reduce_max reduce_min sort sign floor "
