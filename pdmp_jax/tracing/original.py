@@ -26,6 +26,8 @@ class Original:
     """Functions of `args`: the `prepared` arrays, then the flat position.
 
     Attributes:
+        graph: That of the log density.
+        is_explicit: Whether it is a `Target`'s, with sites or a gradient of its own.
         cost: About how many nanoseconds one evaluation takes, counted from the graph.
         serial: A number that tells it from the other functions of this process.
         digest: A checksum of its operations and literals, which is the same in every process.
@@ -36,13 +38,14 @@ class Original:
 
     def __init__(self, graph: Graph) -> None:
         closed_over, self.digest = graph.inputs[:-1], _digest(graph)
-        prelude, self._value, self._given = Graph(closed_over, [], closed_over), graph, graph
+        prelude, self.graph, self._given = Graph(closed_over, [], closed_over), graph, graph
         if not any(node.effects for node in graph.walk()):  # else order matters, and all may
             prelude, graph = hoisted(by_columns(graph))
-            self._value, self._given = (graph.pruned([graph.outputs[i]]) for i in (0, -1))
+            self.graph, self._given = (graph.pruned([graph.outputs[i]]) for i in (0, -1))
         self._own_gradient = len(graph.outputs) > 1
-        self._walls = _walls(self._value)
-        self._exposed = _exposed(self._value, self._walls)
+        self.is_explicit = self._own_gradient or any(node.name == "site" for node in graph.walk())
+        self._walls = _walls(self.graph)
+        self._exposed = _exposed(self.graph, self._walls)
         self.prepared = Prelude(prelude)
         # A state may come from another process, whose count began at the same number.
         self.serial = zlib.crc32(next(_SERIALS).to_bytes(8), self.digest)
@@ -50,12 +53,24 @@ class Original:
         self.bears_far_points = not self.calls_back and all(
             node.name != "while" for node in graph.walk()
         )
-        self.cost = cost_of(self._value)
+        self.cost = cost_of(self.graph)
         # Under `jit`, so that each is traced once however many programs hold it.
         self.logdensity, self._reverse = jax.jit(self._logdensity), jax.jit(self._pulled_back)
 
     def _logdensity(self, args: Sequence[Any]) -> Array:
-        return jnp.asarray(run(self._value, args, _bind)[0], args[-1].dtype)
+        return jnp.asarray(run(self.graph, args, _bind)[0], args[-1].dtype)
+
+    def magnitude(self, args: Sequence[Any]) -> Array:
+        """The total size of the numbers that add up to the result, which sets its rounding."""
+        values, summed, sizes = Values(), set(self.graph.outputs), []
+        run(self.graph, args, _bind, values)
+        for node in reversed(self.graph.nodes):
+            if summed.intersection(node.outputs) and node.name in (*ADDITIVE, "select_n", "mul"):
+                summed.update(var for var in node.inputs if var.continuous)
+                if node.name in ("add", "sub", "reduce_sum"):
+                    sizes += [jnp.abs(values[var]) for var in node.inputs]
+        total = sum(jnp.sum(jnp.where(size < jnp.inf, size, 0)) for size in sizes)
+        return jnp.asarray(total, args[-1].dtype) + jnp.abs(values[self.graph.outputs[0]])
 
     def _pulled_back(self, args: Sequence[Any]) -> Array:
         def bind(node: Node, inputs: list[Any]) -> list[Any]:
@@ -66,7 +81,7 @@ class Original:
             return dead.bind_guarded(node, inputs, self._exposed[node])
 
         def value(point: Array) -> Array:
-            return jnp.asarray(run(self._value, [*args[:-1], point], bind)[0], point.dtype)
+            return jnp.asarray(run(self.graph, [*args[:-1], point], bind)[0], point.dtype)
 
         return jax.grad(value)(args[-1])
 
@@ -78,7 +93,7 @@ class Original:
         """Where gradients come from: `"grad_fn"`, `"reverse"` or `"forward"` mode, or nowhere."""
         if self._own_gradient:
             return "grad_fn"
-        shapes = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in self._value.inputs]
+        shapes = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in self.graph.inputs]
         for mode, gradient in (("reverse", self._reverse), ("forward", self._pushed_forward)):
             try:
                 jax.eval_shape(gradient, shapes)
@@ -92,7 +107,7 @@ class Original:
         """As `cost`, for one gradient."""
         if self._own_gradient:
             return cost_of(self._given)
-        size = self._value.inputs[-1].shape[0]
+        size = self.graph.inputs[-1].shape[0]
         return self.cost * (1 + size if self.derivative == "forward" else 2)
 
     def gradient(self, args: Sequence[Any]) -> Array:
@@ -104,13 +119,13 @@ class Original:
     def source_of_nan(self, args: Sequence[Any]) -> tuple[str, str, bool] | None:
         """The operation behind a result of NaN, its line, and whether it read NaN from the data."""
         values = Values()
-        run(self._value, args, _bind, values)
-        makers = {var: node for node in self._value.nodes for var in node.outputs}
+        run(self.graph, args, _bind, values)
+        makers = {var: node for node in self.graph.nodes for var in node.outputs}
 
         def holds_nan(var: Var) -> bool:
             return var.continuous and bool(np.isnan(values[var]).any())
 
-        node, var = None, self._value.outputs[0]
+        node, var = None, self.graph.outputs[0]
         while var in makers and holds_nan(var):
             node = makers[var]
             causes = [var for var in node.inputs if holds_nan(var)]
