@@ -17,6 +17,7 @@ from pdmp_jax.samplers.coordinate import coordinate
 from pdmp_jax.samplers.zig_zag import zig_zag
 from pdmp_jax.status import SamplingError, SamplingWarning, Status
 from pdmp_jax.targets.check import check
+from pdmp_jax.targets.discrete import discrete
 from pdmp_jax.targets.polytope import polytope
 from pdmp_jax.targets.spike_and_slab import spike_and_slab
 from pdmp_jax.targets.target import Target, from_logdensity
@@ -42,6 +43,7 @@ __all__ = [
     "check",
     "check_flux",
     "coordinate",
+    "discrete",
     "from_logdensity",
     "integrations",
     "polytope",

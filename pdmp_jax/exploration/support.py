@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pdmp_jax.status import Status
 from pdmp_jax.targets.density import values_at
+from pdmp_jax.targets.discrete import Integers
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.tracing.program import Region
@@ -76,9 +77,8 @@ def _all_inside(target: Piecewise, points: Array) -> Array:
 
 def lifted(seeds: Array, target: Piecewise, points: Any) -> Any:
     """The points, with a fresh draw of whatever the user's position does not show."""
-    return (
-        _lifted(seeds, target.chart, points) if isinstance(target.chart, SoftThreshold) else points
-    )
+    hides = isinstance(target.chart, SoftThreshold | Integers)
+    return _lifted(seeds, target.chart, points) if hides else points
 
 
 @light_jit

@@ -51,7 +51,7 @@ def plot_trajectory(
     Example:
         `plot_trajectory(path, logdensity).figure.savefig("path.png")`
     """
-    layout = Layout.of(path.position, batch_axes=1)
+    layout = Layout.shaped(path.position, batch_axes=1)
     if len(coordinates) != 2 or not all(0 <= index < layout.size for index in coordinates):
         raise ValueError(f"coordinates must be two indices below {layout.size}, not {coordinates}.")
     if ax is None:

@@ -51,7 +51,7 @@ class Skeleton:
 
     def _arcs(self) -> tuple[Layout, Array, Array, Array]:
         """Each flight as x(t) = p + v f(t) + w g(t): f = t, or f = sin t and g = cos t − 1."""
-        layout = Layout.of(self.position, batch_axes=1)
+        layout = Layout.shaped(self.position, batch_axes=1)
         start, velocity = (layout.flatten(part)[:-1] for part in (self.position, self.velocity))
         radius = 0 * start if self.center is None else start - self.center[:-1]
         return layout, start, velocity, radius

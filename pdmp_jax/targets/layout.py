@@ -1,7 +1,9 @@
 """Between a pytree position and a flat vector."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -20,20 +22,20 @@ class Layout:
     dtypes: tuple[Any, ...]
 
     @classmethod
-    def of(cls, position: Any, batch_axes: int = 0) -> "Layout":
-        """The layout of a position, which must hold float32 or float64 arrays."""
+    def of(cls, position: Any, batch_axes: int = 0, whole: Sequence[bool] = ()) -> "Layout":
+        """The layout of a position of floats. The leaves marked `whole` become integers."""
         leaves, tree = jax.tree.flatten_with_path(position)
         shapes, dtypes = [], []
-        for path, leaf in leaves:
+        for (path, leaf), is_whole in zip_longest(leaves, whole):
             name = "position" + jax.tree_util.keystr(path)
             if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):
                 raise TypeError(f"{name} must be an array of floats, not {leaf!r}.")
-            dtype = jnp.result_type(leaf)
-            if dtype not in (np.float32, np.float64):
+            dtype = jnp.result_type(int if is_whole else leaf)
+            if not is_whole and dtype not in (np.float32, np.float64):
                 raise TypeError(
                     f"{name} has dtype {dtype}, and a position must be float32 or float64. Write "
-                    "0.0 for 0, or use .astype(float); for an integer parameter, sample a real "
-                    "number and take its jnp.floor."
+                    "0.0 for 0, or use .astype(float); for an integer parameter, give its bounds "
+                    "to pdmp_jax.discrete."
                 )
             shapes.append(np.shape(leaf)[batch_axes:])
             dtypes.append(dtype)
@@ -55,7 +57,22 @@ class Layout:
 
     @property
     def dtype(self) -> Any:
-        return np.result_type(*self.dtypes)
+        """That of a flat position: the widest of the floats, or one as wide as the integers."""
+        floats = [dtype for dtype in self.dtypes if dtype.kind == "f"]
+        return np.result_type(*floats or [f"f{self.dtypes[0].itemsize}"])
+
+    @property
+    def columns(self) -> Any:
+        """A position that holds the place of each entry in a flat one."""
+        return replace(self, dtypes=(np.dtype(int),) * len(self.shapes)).unflatten(
+            np.arange(self.size)
+        )
+
+    @property
+    def whole(self) -> np.ndarray:
+        """For each coordinate, whether it is an integer."""
+        kinds = [dtype.kind != "f" for dtype in self.dtypes]
+        return np.repeat(kinds, list(map(math.prod, self.shapes)))
 
     def flatten(self, position: Any) -> Any:
         """One vector, after any leading batch axes. It is NumPy's unless a leaf is traced."""
@@ -71,7 +88,8 @@ class Layout:
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             end = start + math.prod(shape)
             leaf = flat[..., start:end].reshape(flat.shape[:-1] + shape)
-            leaves.append(leaf.astype(dtype, copy=False))
+            with np.errstate(invalid="ignore"):  # a chain that has failed has no integers to give
+                leaves.append(leaf.astype(dtype, copy=False))
             start = end
         return self.tree.unflatten(leaves)
 

@@ -75,7 +75,7 @@ class Target:
 
         point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         return replace(
-            _piecewise(function, point, False, layout, Chart()), lipschitz=self.lipschitz
+            piecewise_of(function, point, False, layout, Chart()), lipschitz=self.lipschitz
         )
 
     def _side(self, value: Any) -> Array:
@@ -94,7 +94,8 @@ def from_logdensity(logdensity_fn: Callable[[Any], Any], position: Any) -> Piece
     """Find the jumps, kinks and walls of a plain log density.
 
     Each branch on a value that depends on the position becomes a surface. Only the shapes and
-    dtypes of `position` are used. Print the result to see what was found.
+    dtypes of `position` are used. Print the result to see what was found, and which latents get
+    local moves. A target from `discrete` may stand in the function's place.
 
     Example:
         ```python
@@ -105,6 +106,8 @@ def from_logdensity(logdensity_fn: Callable[[Any], Any], position: Any) -> Piece
         UnsupportedOperationError: If the function holds an operation whose boundaries cannot be
             found, such as a `while_loop` that depends on the position.
     """
+    if hasattr(logdensity_fn, "layout_of"):
+        return resolved(logdensity_fn, position)[0]
     return trace_plain(logdensity_fn, Layout.of(position), Chart()).readable()
 
 
@@ -120,12 +123,13 @@ def trace_plain(
         return [chart.restricted(point, value)]
 
     point = jax.ShapeDtypeStruct((dimension or layout.size,), layout.dtype)
-    return _piecewise(function, point, True, layout, chart)
+    return piecewise_of(function, point, True, layout, chart)
 
 
-def _piecewise(
+def piecewise_of(
     function: Function, point: Any, plain: bool, layout: Layout, chart: Chart
 ) -> Piecewise:
+    """The target whose log density is the first result of a function of such a point."""
     program, original, consts = trace(function, point, plain=plain)
     density = Density(original, original.prepared(consts))
     return Piecewise(program, layout, point.size, program.prepared(consts), density, chart)
@@ -143,7 +147,12 @@ def start_of(target: Any, position: Any) -> Any:
 def resolved(target: Any, position: Any) -> tuple[Piecewise, Any]:
     """The traced target, and its `start_of`."""
     position = start_of(target, position)
-    return as_piecewise(target, Layout.of(position)), position
+    return as_piecewise(target, layout_of(target, position)), position
+
+
+def layout_of(target: Any, position: Any, batch_axes: int = 0) -> Layout:
+    """That of a position. Only the target can say that some leaves are integers."""
+    return getattr(target, "layout_of", Layout.of)(position, batch_axes)
 
 
 def require_finite(layout: Layout, flat: Any) -> None:
