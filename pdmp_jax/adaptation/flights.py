@@ -35,6 +35,7 @@ from pdmp_jax.kernels.planning import can_kick, distinct_stops, make_sweep
 from pdmp_jax.kernels.sweep import Chain, Move
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.targets.jumps import is_jump
 from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.stand_in import (
@@ -43,7 +44,6 @@ from pdmp_jax.targets.stand_in import (
     Outline,
     count_kept,
     has_few_jumps,
-    is_jump,
     keeps_all_jumps,
 )
 from pdmp_jax.xla.eager import Values, concrete, either, lazily, namespace, only_if, pick
@@ -375,10 +375,11 @@ class FlightWarmup:
         # Shorter steps between kicks do nothing for rejections that passed jumps or walls cause.
         stopped = (sampler.stops == Stops.JUMPS) & keeps_all_jumps(self.target)
         smooth, kicked = stopped | (not self.has_jumps), sampler.num_kicks > 0
-        aim = xp.where(kicked, xp.where(smooth, _AIMS[2 + few], _AIMS[1]), _AIMS[0])
-        smooth &= (sampler.stops != Stops.NONE) | ~self.slanted
+        passes = (sampler.stops == Stops.NONE) & self.slanted
+        blamed = smooth & ~(passes & ~self.oblique)  # only in a few dimensions are walls the rule
+        aim = xp.where(kicked, xp.where(blamed, _AIMS[2 + few], _AIMS[1]), _AIMS[0])
         # While the bulk is being found, with a high gain, any step is unstable somewhere.
-        wary = kicked & smooth & few & (gain < 1)
+        wary = kicked & smooth & ~passes & few & (gain < 1)
         wary &= sampler.flight_time > _FINEST * sampler.num_kicks
         return StepSize.of(self.target.dtype, first, gain, aim, longest, _WARINESS * wary)
 

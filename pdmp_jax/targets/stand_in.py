@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.samplers.adjusted import Stops
+from pdmp_jax.targets.jumps import may_jump
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.tracing.kept import is_break, is_flat_wall, is_wall, keeping, passing_all
-from pdmp_jax.tracing.program import Program, Region, Site
+from pdmp_jax.tracing.program import Program, Region
 from pdmp_jax.tracing.sites import CELLS
 from pdmp_jax.tracing.walls import FREE
 from pdmp_jax.xla.eager import at_once, concrete, namespace
-from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
+from pdmp_jax.xla.loops import is_traced, light_jit
 
 FEW_DIMENSIONS = 3  # in which rejection deals with any wall
 
@@ -70,10 +71,10 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, target: Piecewise) -> "Outline":
-        return cls(_bounds(target), _broken(target))
+        return cls(bounds_of(target), may_jump(target))
 
 
-def _bounds(target: Piecewise) -> Bounds | None:
+def bounds_of(target: Piecewise) -> Bounds | None:
     """The walls that each bound one coordinate, or `None` if no wall can."""
     program = keeping(target.program, is_flat_wall)
     if program is None:
@@ -120,28 +121,3 @@ def _least(size: int, axis: Any, values: Any) -> Any:
         return jnp.asarray(endless).at[axis].min(values)
     np.minimum.at(endless, axis, values)
     return endless
-
-
-def _broken(target: Piecewise) -> Any:
-    jumps = any(is_jump(site) for site in target.sites)
-    if target.program.refusal is not None or not jumps:
-        return np.full(target.dimension, target.program.refusal is not None)
-    return concrete(at_once(_moves_a_jump, target))
-
-
-def is_jump(site: Site) -> bool:
-    """Whether the density may jump at a site that is no wall."""
-    return is_break(site) and not is_wall(site) and site.num_surfaces > 0
-
-
-@light_jit
-def _moves_a_jump(target: Piecewise) -> Array:
-    point = jnp.abs(generic_vectors(1, target.dimension, target.dtype)[0])
-    region = target.locate(point)[1]
-
-    def total(x: Array) -> Any:
-        readings = zip(target.sites, target.readings(x, region, reverse=True), strict=True)
-        values = [reading.value.ravel() for site, reading in readings if is_jump(site)]
-        return sum(value @ generic_vectors(1, value.size, x.dtype)[0] for value in values)
-
-    return jax.grad(total)(point) != 0

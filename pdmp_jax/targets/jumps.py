@@ -1,0 +1,115 @@
+"""The coordinates along which a density may jump, and those along which it really does."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.tracing.kept import is_break, is_wall
+from pdmp_jax.tracing.program import Region, Site
+from pdmp_jax.tracing.sites import SIDES
+from pdmp_jax.xla.eager import at_once, concrete
+from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
+
+_PROBES, _NEWTON_STEPS = 8, 20
+
+
+def is_jump(site: Site) -> bool:
+    """Whether the density may jump at a site that is no wall."""
+    return is_break(site) and not is_wall(site) and site.num_surfaces > 0
+
+
+def may_jump(target: Piecewise) -> np.ndarray:
+    """For each coordinate, whether it moves a surface that is not proved a kink or a wall."""
+    if target.program.refusal is not None:
+        return np.ones(target.dimension, bool)
+    return _moving(_untraced(target), tuple(map(is_jump, target.sites)))
+
+
+def jumps(target: Piecewise) -> np.ndarray:
+    """The same, without surfaces at which the two sides are seen to meet, as a Huber loss's do."""
+    target = _untraced(target)
+    doubtful = tuple(is_jump(site) and site.kind in SIDES for site in target.sites)
+    wanted = np.array([is_jump(site) for site in target.sites], bool)
+    if any(doubtful):
+        wanted[list(doubtful)] = ~concrete(at_once(partial(_sides_meet, target, doubtful))).all(1)
+    return _moving(target, tuple(wanted.tolist()))
+
+
+def _untraced(target: Piecewise) -> Piecewise:
+    """The target with made-up data in place of traced ones. An index then runs 0, 1, 2, …"""
+
+    def made_up(const: Any) -> Any:
+        if jnp.issubdtype(const.dtype, jax.dtypes.prng_key):
+            key = at_once(lambda: jax.random.key(0, impl=jax.random.key_impl(const)))
+            return at_once(lambda: jnp.broadcast_to(key, const.shape))
+        numbers = np.arange(const.size).reshape(const.shape)
+        whole = jnp.issubdtype(const.dtype, jnp.integer)
+        return (numbers if whole else 0.1 + 0.8 * (0.618 * numbers % 1)).astype(const.dtype)
+
+    consts = [made_up(const) if is_traced(const) else const for const in target.consts]
+    unread: dict[str, Any] = {"density": None, "lipschitz": None}
+    return replace(target, consts=consts, chart=Chart(), **unread)
+
+
+def _generic_place(target: Piecewise) -> tuple[Array, Region]:
+    point = jnp.abs(generic_vectors(1, target.dimension, target.dtype)[0])
+    return point, target.locate(point)[1]
+
+
+def _moving(target: Piecewise, wanted: tuple[bool, ...]) -> np.ndarray:
+    if not any(wanted):
+        return np.zeros(target.dimension, bool)
+    return np.asarray(at_once(partial(_moves_a_surface, target, wanted)))
+
+
+@partial(light_jit, static_argnums=1)
+def _moves_a_surface(target: Piecewise, wanted: tuple[bool, ...]) -> Array:
+    point, region = _generic_place(target)
+
+    def total(x: Array) -> Any:
+        readings = zip(wanted, target.readings(x, region, reverse=True), strict=True)
+        values = [reading.value.ravel() for flag, reading in readings if flag]
+        return sum(value @ generic_vectors(1, value.size, x.dtype)[0] for value in values)
+
+    return jax.grad(total)(point) != 0
+
+
+@partial(light_jit, static_argnums=1)
+def _sides_meet(target: Piecewise, wanted: tuple[bool, ...]) -> Array:
+    """For each wanted site and a few of its surfaces, whether no jump is seen there.
+
+    There is none if the two sides agree, if one is −∞, or if the surface cannot be reached.
+    """
+    start, region = _generic_place(target)
+    region, numbers = target.allowed(region), np.flatnonzero(wanted)
+    sizes = np.array([region[number].size for number in numbers])
+    firsts = np.cumsum(sizes) - sizes
+
+    def meets(element: Array) -> Array:
+        def value(x: Array) -> Array:
+            readings = target.readings(x, region, reverse=True)
+            return jnp.concatenate([readings[number].value.ravel() for number in numbers])[element]
+
+        def closer(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            height, slope = jax.value_and_grad(value)(carry[0])
+            return carry[0] - jnp.nan_to_num(height * slope / (slope @ slope)), slope
+
+        def side(sign: Array) -> tuple[Array, Array]:
+            beside = point + sign * 1e-4 * (1 + jnp.abs(point)) * jnp.sign(slope)
+            states = target.allowed(target.region(beside))
+            state = jnp.concatenate([states[number].ravel() for number in numbers])[element]
+            return target.logdensity(point, states), state
+
+        point, slope = lax.fori_loop(0, _NEWTON_STEPS, closer, (start, start))
+        (here, there), states = lax.map(side, np.array([-1, 1], start.dtype))
+        close = jnp.abs(here - there) < 1e-3 + 2 * jnp.finfo(point.dtype).eps * jnp.abs(here)
+        return close | (states[0] == states[1]) | ((here == -jnp.inf) != (there == -jnp.inf))
+
+    elements = firsts[:, None] + np.linspace(0, sizes - 1, _PROBES).T.astype(int)
+    return lax.map(meets, elements.ravel().astype(np.int32)).reshape(elements.shape)
