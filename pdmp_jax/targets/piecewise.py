@@ -100,6 +100,12 @@ class Piecewise:
             for site in self.sites
         )
 
+    def layout_of(self, position: Any, batch_axes: int = 0) -> Layout:
+        """That of a position, with integers where this target has them."""
+        whole = [dtype.kind != "f" for dtype in self.layout.dtypes]
+        alike = jax.tree.structure(position) == self.layout.tree
+        return Layout.of(position, batch_axes, whole if alike else ())
+
     def readable(self) -> "Piecewise":
         """This target, if every jump and kink has its surface, as an unadjusted process needs."""
         if self.program.refusal is not None:
@@ -263,6 +269,8 @@ class Piecewise:
         return f"`{site.operation}` at {site.source}" + (f", element {element}" if element else "")
 
     def __repr__(self) -> str:
+        from pdmp_jax.targets.blocks import blocks_of  # which is built on this class
+
         counts: Counter[tuple[str, ...]] = Counter()
         for site in self.sites:
             shape = ("affine", "affine", "quadratic", "general")[site.degree]
@@ -284,4 +292,6 @@ class Piecewise:
         if self.num_surfaces:
             how = "exact (closed form)" if self.closed_form_hits else "bracketed root finding"
             lines.append(f"Hit times: {how}")
+        if (blocks := blocks_of(self)) is not None:
+            lines.append(repr(blocks))
         return "\n".join(lines)

@@ -1,0 +1,237 @@
+"""Find the latents that local moves should take: integers, and many coordinates that jump."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pdmp_jax.targets.colouring import Ledger, colours_of
+from pdmp_jax.targets.density import Density
+from pdmp_jax.targets.discrete import Integers
+from pdmp_jax.targets.jumps import jumps, may_jump
+from pdmp_jax.targets.marginal import Summation, summation_of
+from pdmp_jax.targets.parts import Opened, Part, part_of
+from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.targets.stand_in import has_few_jumps
+from pdmp_jax.tracing.reads import Reads, reads_of
+from pdmp_jax.xla.eager import Values, namespace
+from pdmp_jax.xla.loops import is_traced
+
+_MANY = 8  # real coordinates that jump, and share no term with most of the others
+_MOST_VALUES = 16  # that are all tried at once
+_MOST_COMPANIONS = 4
+_USUAL_COLOURS = 3  # a guess, where traced data decide
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Family:
+    """Blocks of one kind. Each has a latent, and perhaps real companions that move along with it.
+
+    Attributes:
+        part: Its columns are the latents, then each block's first companion, and so on.
+        values: Those of an integer latent, if they are few; or else none.
+        is_plate: Whether each entry of each term reads one block.
+        num_colours: `None` if traced data decide it.
+        cost: That of evaluating its terms once, in about nanoseconds.
+        lower: With `upper`, the inclusive bounds of integers.
+    """
+
+    part: Part = field(metadata={"static": True})
+    name: str = field(metadata={"static": True})
+    whole: bool = field(metadata={"static": True})
+    values: range = field(metadata={"static": True})
+    is_plate: bool = field(metadata={"static": True})
+    num_colours: int | None = field(metadata={"static": True})
+    cost: float = field(metadata={"static": True})
+    ledger: Ledger
+    colours: Values
+    lower: Values
+    upper: Values
+
+    @property
+    def columns(self) -> np.ndarray:
+        """A row for the latents, and one for each companion."""
+        return self.part.columns.reshape(-1, self.ledger.count)
+
+    @property
+    def passes(self) -> int:
+        """About how many colours there are."""
+        return self.num_colours or _USUAL_COLOURS
+
+    def local_density(self, density: Density, consts: Any, point: Array) -> Callable[..., Array]:
+        """From values at `columns` to each block's log density, given the rest of a point."""
+        terms = self.part.terms(density, consts, point)
+        return lambda values: self.ledger.sums(terms(values.ravel()), point.dtype)
+
+    def __repr__(self) -> str:
+        count, others = self.ledger.count, len(self.columns) - 1
+        kind = f"{len(self.values)} values" if self.values else ("reals", "integers")[self.whole]
+        turns = {1: "all at once", count: "one at a time", None: "by colours"}
+        shown = (
+            turns.get(self.num_colours, f"in {self.num_colours} colours") if count > 1 else "alone"
+        )
+        carried = f", each with {others} more coordinate{'s' * (others > 1)}" * bool(others)
+        return f"{count:6d} of `{self.name}` ({kind}{carried}): {shown}"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Blocks:
+    """A target's latents, and the `smooth` coordinates that are left for flights, if any.
+
+    Attributes:
+        summed: A plate that flights sum out, by the `summation`. It is not among the `families`.
+    """
+
+    families: tuple[Family, ...]
+    smooth: Part | None = field(metadata={"static": True})
+    consts: list[Any]
+    summed: Family | None = None
+    summation: Summation | None = field(default=None, metadata={"static": True})
+
+    @property
+    def every(self) -> tuple[Family, ...]:
+        return self.families if self.summed is None else (*self.families, self.summed)
+
+    @property
+    def latents(self) -> np.ndarray:
+        """For each coordinate, whether it has local moves."""
+        own = np.concatenate([family.columns[0] for family in self.every])
+        return np.isin(np.arange(len(own) + len(self.smooth.columns if self.smooth else ())), own)
+
+    def __repr__(self) -> str:
+        lines = [f"  {family}" for family in self.every]
+        return "\n".join(["Local moves:", *lines]) + ", and summed out in flights" * bool(
+            self.summed
+        )
+
+
+def blocks_of(target: Piecewise) -> Blocks | None:
+    """Those of a target that calls for local moves."""
+    latents = _latents(target)
+    return blocks_with(target, latents) if latents.any() else None
+
+
+def _latents(target: Piecewise) -> np.ndarray:
+    """Integers, with any coordinates that jump; or many that jump, if few share a term."""
+    whole, original = target.layout.whole, target.density.original
+    readable = target.program.refusal is None and not original.calls_back
+    if not readable or original.is_explicit or type(target.chart) not in (Chart, Integers):
+        return whole
+    if whole.any():
+        return whole | jumps(target) if np.any(may_jump(target) & ~whole) else whole
+
+    def are_local(jumping: np.ndarray) -> bool:
+        if jumping.sum() < _MANY:
+            return False
+        families = _families(target, Opened.of(target.density), jumping, whole)
+        return sum(f.ledger.count for f in families if f.ledger.count >= 3 * f.passes) >= _MANY
+
+    # Among few jumps, flights on a Gaussian cross each one exactly.
+    exact = target.quadratic and target.program.shared_gradient and has_few_jumps(target)
+    if exact or target.dimension < _MANY or not are_local(may_jump(target)):
+        return whole
+    return jumping if are_local(jumping := jumps(target)) else whole
+
+
+def blocks_with(target: Piecewise, latents: np.ndarray, trusted: bool = True) -> Blocks:
+    """Those in which these coordinates have local moves. Unless `trusted`, no graph is read."""
+    reads = trusted and not target.density.original.calls_back
+    opened, smooth = Opened.of(target.density) if reads else None, ~latents
+    families = tuple(_families(target, opened, latents, smooth))
+    part = part_of(opened and opened.graph, np.flatnonzero(smooth), True) if smooth.any() else None
+    blocks = Blocks(families, part, opened.consts if opened else [])
+    plates = [family for family in families if family.values and family.is_plate]
+    if part is not None and plates:
+        plate = max(plates, key=lambda family: family.ledger.count)
+        if (summation := summation_of(plate.part, plate.values, part)) is not None:
+            others = tuple(family for family in families if family is not plate)
+            return replace(blocks, families=others, summed=plate, summation=summation)
+    return blocks
+
+
+def _families(
+    target: Piecewise, opened: Opened | None, held: np.ndarray, smooth: np.ndarray
+) -> Iterator[Family]:
+    """One for each leaf with several latents. The lone ones are pooled, to compile less."""
+    layout, lone = target.layout, dict[tuple[bool, range], list[Any]]()
+    leaves = jax.tree.leaves(layout.columns)
+    ends = target.chart.ends if isinstance(target.chart, Integers) else [None] * len(leaves)
+    for name, leaf, pair in zip(layout.leaf_names(), leaves, ends, strict=True):
+        own = held[leaf]
+        bounds = [namespace(end).broadcast_to(end, leaf.shape)[own] for end in pair or ()]
+        few = pair and not is_traced(bounds) and bounds[1].max() - bounds[0].min() < _MOST_VALUES
+        values = range(int(bounds[0].min()), int(bounds[1].max()) + 1) if few else range(0)
+        if own.sum() == 1:
+            lone.setdefault((bool(pair), values), []).append((name, leaf[own], *bounds))
+        elif own.any():
+            others = [] if values else _companions(leaf, own, leaves, smooth)
+            yield _family(target, opened, name, leaf[own], others, values, bounds)
+    for (_, values), rows in lone.items():
+        names, *parts = zip(*rows, strict=True)
+        columns, *bounds = (namespace(part).concatenate(part) for part in parts)
+        yield _family(target, opened, ", ".join(names), columns, [], values, bounds)
+
+
+def _companions(
+    leaf: np.ndarray, own: np.ndarray, leaves: list[np.ndarray], smooth: np.ndarray
+) -> list[np.ndarray]:
+    """Smooth coordinates that, to judge by the shapes, may belong with each latent of a leaf."""
+    if not own.all() and leaf.ndim > 1 and np.all(own.sum(axis=-1) == 1):  # a row for each person
+        rows = [np.moveaxis(leaf, -1, 0).reshape(leaf.shape[-1], -1)]
+    else:
+        alike = (other for other in leaves if other.shape[: leaf.ndim] == leaf.shape)
+        rows = [
+            other[own].reshape(own.sum(), math.prod(other.shape[leaf.ndim :])).T for other in alike
+        ]
+    return [row for part in rows for row in part if smooth[row].all()][:_MOST_COMPANIONS]
+
+
+def _family(
+    target: Piecewise,
+    opened: Opened | None,
+    name: str,
+    latents: np.ndarray,
+    others: list[np.ndarray],
+    values: range,
+    bounds: list[Values],
+) -> Family:
+    """The family, with those of the `others` as companions that bring it no further colour."""
+    count = len(latents)
+
+    def read(rows: list[np.ndarray]) -> tuple[Part, list[Reads], Values]:
+        part = part_of(opened and opened.graph, np.concatenate(rows))
+        found = [Reads((), frozenset(range(count)))]
+        if opened is not None and part.graph is not None:
+            found = reads_of(part.graph, opened.consts, np.tile(np.arange(count), len(rows)))
+        return part, found, colours_of(found, count)
+
+    rows = [latents]
+    part, reads, colours = read(rows)
+    for other in others if opened and not any(term.wide for term in reads) else ():
+        _, more, needed = found = read([*rows, other])
+        fits = is_traced(needed, colours) or needed.max() <= colours.max()
+        if fits and not any(term.wide for term in more):
+            rows, (part, reads, colours) = [*rows, other], found
+    shapes = [var.shape for var in part.graph.outputs] if part.graph else [()]
+    lower, upper = bounds or (np.full(count, end, target.dtype) for end in (-jnp.inf, jnp.inf))
+    return Family(
+        part,
+        name,
+        bool(bounds),
+        values,
+        all(len(s) == 1 and not wide and (is_traced(s) or s[0].min() >= 0) for s, wide in reads)
+        and bool(reads),
+        None if is_traced(colours) else int(colours.max()) + 1,
+        part.cost if part.graph else target.density.original.cost,
+        Ledger.of(reads, shapes, count),
+        colours,
+        lower,
+        upper,
+    )

@@ -1,0 +1,118 @@
+"""The log density in some of its coordinates, while the others stand still."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pdmp_jax.targets.density import Density
+from pdmp_jax.tracing.compact import run_compactly
+from pdmp_jax.tracing.cost import cost_of
+from pdmp_jax.tracing.graph import Graph, run
+from pdmp_jax.tracing.hoist import Prelude, hoisted
+from pdmp_jax.tracing.original import Original
+from pdmp_jax.tracing.parting import parted, retraced
+from pdmp_jax.tracing.places import put, taken
+from pdmp_jax.tracing.scans import bind_side_by_side
+from pdmp_jax.tracing.terms import summed, terms_of
+
+
+class Opened(NamedTuple):
+    """A density's graph, with its scans run side by side; and the arrays that it takes."""
+
+    graph: Graph
+    consts: list[Any]
+
+    @classmethod
+    def of(cls, density: Density) -> "Opened":
+        prepared, graph = _opened(density.original)
+        return cls(graph, prepared(density.consts))
+
+
+@lru_cache(maxsize=32)
+def _opened(original: Original) -> tuple[Callable[[list[Any]], list[Any]], Graph]:
+    graph = original.graph
+    if all(node.name != "scan" for node in graph.nodes):
+        return list, graph
+    prelude, graph = hoisted(
+        retraced(lambda *args: run(graph, args, bind_side_by_side), graph.inputs)
+    )
+    return Prelude(prelude), graph
+
+
+class Part:
+    """The entries of the point at some `columns`. With no graph, the one term is the density.
+
+    Attributes:
+        parted: The density's graph. Its inputs are the opened one's, and then those entries.
+        graph: That of the terms, with the same inputs.
+        cost: That of the terms, in about nanoseconds, once `prepared` has been paid for.
+    """
+
+    def __init__(self, columns: np.ndarray, graph: Graph | None, differentiated: bool) -> None:
+        self.columns, self.graph = columns, None
+        if graph is None:
+            return
+        self.parted = parted(graph, columns, differentiated)
+        self.graph = terms = terms_of(self.parted)
+        if differentiated:
+            dtype = terms.inputs[-1].dtype
+            total = retraced(lambda *args: [summed(run(terms, args, _bind), dtype)], terms.inputs)
+            self.original = Original(_compacted(total))
+            self.cost = self.original.cost
+        else:
+            prelude, self._terms = hoisted(_compacted(terms))
+            self._prepared, self.cost = Prelude(prelude), cost_of(self._terms)
+
+    def terms(self, density: Density, consts: Sequence[Any], point: Array) -> Any:
+        """A function of the entries, or of one value for all, that gives the terms they enter."""
+        if self.graph is None:
+            return lambda own: [
+                _Whole(density, point, self)(jnp.broadcast_to(own, self.columns.shape))
+            ]
+        prepared = self._prepared([*consts, point])
+        return lambda own: run_compactly(self._terms, [*prepared, own])
+
+    def density(self, density: Density, consts: Sequence[Any], point: Array) -> Any:
+        """Their log density given the rest of a point, up to a constant."""
+        if self.graph is None:
+            return _Whole(density, point, self)
+        return Density(self.original, self.original.prepared([*consts, point]))
+
+
+def part_of(graph: Graph | None, columns: np.ndarray, differentiated: bool = False) -> Part:
+    """The same object for the same arguments, so that nothing is compiled twice."""
+    return _part_of(graph, columns.astype(np.int64).tobytes(), differentiated)
+
+
+@lru_cache(maxsize=256)
+def _part_of(graph: Graph | None, columns: bytes, differentiated: bool) -> Part:
+    return Part(np.frombuffer(columns, np.int64), graph, differentiated)
+
+
+def _compacted(graph: Graph) -> Graph:
+    return retraced(lambda *args: run_compactly(graph, args), graph.inputs)
+
+
+def _bind(node: Any, inputs: list[Any]) -> list[Any]:
+    return node.bind(*inputs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Whole:
+    density: Density
+    point: Array
+    part: Part = field(metadata={"static": True})
+
+    def __call__(self, own: Array) -> Array:
+        return self.density(put(self.point, self.part.columns, own))
+
+    def gradient(self, own: Array) -> Array:
+        columns = self.part.columns
+        return taken(jnp.asarray(self.density.gradient(put(self.point, columns, own))), columns)
