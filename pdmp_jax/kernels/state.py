@@ -61,6 +61,7 @@ class Info(NamedTuple):
         acceptance: The mean acceptance probability of the step's flights; one if not adjusted.
         num_undefined: Flights that were rejected because the log density was NaN or +∞.
         num_abandoned: Flights that were rejected for too many events, or for NaN on the way.
+            With local moves, one if the changes in their terms did not add up to the density's.
     """
 
     num_events: Array

@@ -40,6 +40,10 @@ class Adjusted(Sampler):
         frequency: The reference is N(center, basis basisᵀ / frequency²). At zero it is flat.
         warped: For each coordinate, whether flights take the log of its distance to a bound.
         directions: With `stretches`, a low-rank part of the basis, for flights with no stops.
+        reaches: If latents have local moves, the longest step of each. `basis` is then a vector,
+            which holds their short steps.
+        slopes: How far each coordinate moves for a unit step of the latent that it goes with.
+        root: The correlations of the other coordinates given the latents, as a root.
         moves: Further moves, which follow the flights of each step.
         adapters: For each of those, what tunes it in warm-up, or `None`.
     """
@@ -53,6 +57,9 @@ class Adjusted(Sampler):
     warped: Any = None
     directions: Any = None
     stretches: Any = None
+    reaches: Any = None
+    slopes: Any = None
+    root: Any = None
     moves: tuple[Any, ...] = ()
     adapters: tuple[Any, ...] = field(default=(), metadata={"static": True})
 

@@ -1,0 +1,109 @@
+"""A target with latents and the settings of an adjusted sampler, made ready for each other."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.kernels.flights import Flights, count_flights
+from pdmp_jax.kernels.gibbs import Gibbs
+from pdmp_jax.kernels.local import TRIES, Local
+from pdmp_jax.kernels.nonstop import Nonstop
+from pdmp_jax.kernels.planning import can_kick
+from pdmp_jax.kernels.reference import LowRank, Reference
+from pdmp_jax.kernels.sweep import Sweep
+from pdmp_jax.kernels.warp import Warp, Warped
+from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.targets.blocks import Blocks, Family, blocks_of
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.stand_in import Bounds, Outline
+from pdmp_jax.xla.eager import Values, concrete, namespace
+from pdmp_jax.xla.loops import is_traced
+
+
+def blocks_for(target: Piecewise, sampler: Adjusted) -> Blocks | None:
+    """The target's, if the sampler is tuned for local moves or leaves them to be chosen."""
+    chosen = sampler.basis, sampler.stops, sampler.degrees_of_freedom
+    is_free = not sampler.named and all(setting is None for setting in chosen)
+    return blocks_of(target) if is_free or sampler.reaches is not None else None
+
+
+def sweep_cost(target: Piecewise, blocks: Blocks, num_kicks: Values) -> Values:
+    """That of one sweep, in about nanoseconds."""
+    cost = sum(
+        (len(f.values) or TRIES + 1) * f.passes * (200 + f.cost + 8 * f.columns.size)
+        for f in blocks.families
+    )
+    if (part := blocks.smooth) is None:
+        return cost + 0 * num_kicks
+    own = part.cost if part.graph else target.density.original.cost
+    if blocks.summed is not None and blocks.summation is not None:
+        own = blocks.summation.cost + 2 * len(blocks.summed.values) * blocks.summed.ledger.count
+    return cost + 500 + (3 + 2 * num_kicks) * (50 + own + 2 * len(part.columns))
+
+
+def untuned_gibbs(target: Piecewise, blocks: Blocks, sampler: Adjusted) -> Adjusted:
+    """The sampler, with what it left out set to suit a target of unit scale."""
+    size = 1 if blocks.smooth is None else len(blocks.smooth.columns)
+    ones = np.ones(target.dimension)
+    return sampler.filled(
+        basis=ones,
+        center=0 * ones,
+        refresh_rate=0,
+        flight_time=np.pi / 2,
+        num_kicks=round(4 * size**0.25) * can_kick(target, sampler),
+        degrees_of_freedom=np.inf,
+        stops=Stops.NONE,
+        frequency=0,
+        warped=ones < 0,
+        reaches=30 * ones,
+        slopes=0 * ones,
+    ).typed(target.dtype)
+
+
+def make_gibbs(
+    target: Piecewise,
+    blocks: Blocks,
+    bounds: Bounds | None,
+    sampler: Adjusted,
+    step_time: Any,
+    *,
+    kicked: bool,
+    arriving: Any = False,
+) -> Sweep:
+    """The kernel for a sampler that has all its settings. A sweep lasts as long as its flight."""
+    sampler, dtype = concrete(sampler), target.dtype
+    xp, scales = namespace(sampler, step_time), sampler.basis
+    arriving = namespace(arriving).asarray(arriving)
+
+    def local(family: Family) -> Local:
+        latents, others = family.columns[0], family.columns[1:]
+        return Local(
+            family, scales[latents], sampler.reaches[latents], sampler.slopes[others], arriving
+        )
+
+    moves = tuple(map(local, blocks.families))
+    time, flights = xp.asarray(sampler.flight_time, dtype), None
+    count = count_flights(xp.asarray(step_time, dtype), time)
+    # With nothing between two flights but a plate that they sum out, it need be drawn only once.
+    count, span = (count, time) if moves else (0 * count + 1, count.astype(dtype) * time)
+    valid = xp.all(xp.isfinite(scales) & (scales > 0)) & (time > 0) & (step_time > 0)
+    if blocks.smooth is not None:
+        own, root, nothing = blocks.smooth.columns, sampler.root, np.zeros((), dtype)
+        dense = root is not None and len(root) == len(own)
+        with np.errstate(all="ignore"):
+            basis = scales[own, None] * root if dense else scales[own]
+            reference = Reference.of(sampler.center[own], basis)
+        if sampler.stretches is not None and (is_traced(sampler) or np.any(sampler.stretches != 1)):
+            low_rank = LowRank.of(sampler.directions[:, own], sampler.stretches)
+            reference = reference._replace(low_rank=low_rank)
+        kind: Any = Nonstop.of(reference, nothing, nothing, Outline(None, np.zeros(len(own), bool)))
+        if bounds is not None:
+            bounds = bounds._replace(lower=bounds.lower[own], upper=bounds.upper[own])
+            if is_traced(sampler.warped) or sampler.warped.any():
+                kind = Warped(kind, Warp.of(bounds, sampler.warped[own]))
+        kicks, zero = sampler.num_kicks * kicked, xp.int32(0)
+        flights = Flights(kicked, bounds, (kind,), zero, kicks, time, span, zero, valid)
+    rest = replace(blocks, families=())
+    gibbs = Gibbs(rest, target.chart, moves, flights, count, arriving, valid)
+    return Sweep(target.density, (gibbs, *sampler.moves), xp.uint32(1), False)
