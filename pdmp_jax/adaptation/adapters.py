@@ -10,6 +10,7 @@ from pdmp_jax.adaptation.fit import Fit
 from pdmp_jax.adaptation.flights import LOCATE, SEARCH, SELECT, FlightState, FlightWarmup, Location
 from pdmp_jax.adaptation.loop import Adapter, MoveAdapters, Sometimes, Window
 from pdmp_jax.adaptation.pool import SHORTEST_WINDOW
+from pdmp_jax.adaptation.step_size import growth
 from pdmp_jax.exploration import masses
 from pdmp_jax.samplers.adjusted import Stops
 from pdmp_jax.xla.eager import Values, either, namespace, only_if
@@ -44,12 +45,6 @@ def adapters_for(warmup: FlightWarmup) -> list[Adapter[FlightState]]:
     return list(found)
 
 
-def _growth(window: Window) -> Values:
-    """The factor by which the controller has lengthened flights, as a geometric mean."""
-    xp, ratios = namespace(window.trace), window.chains.factor / window.run.chains.factor
-    return xp.exp(window.pool.weights.sum(1) @ xp.log(ratios))
-
-
 class Mixing:
     """Measure how much of each draw is left in the next."""
 
@@ -69,7 +64,7 @@ class Locating:
     def update(self, state: FlightState, window: Window) -> FlightState:
         warmup, (index, run, _, trace, pool), old = self.warmup, window, state.location
         xp, size = namespace(state, index, trace, warmup.oblique), warmup.target.dimension
-        step, rewarped = old.step * _growth(window), state.warped & ~run.settings.sampler.warped
+        step, rewarped = old.step * growth(window), state.warped & ~run.settings.sampler.warped
         new = flown = state.fit._replace(basis=run.settings.basis)
         if warmup.may_warp:
             afresh = Fit.first(flown.center, xp.where(rewarped, 1, flown.scales))
@@ -81,7 +76,7 @@ class Locating:
         change, level = new.scales / flown.scales, pool.mean(pool.logdensity)
 
         # More kicks would only add to the jumps that a flight passes, or the walls that it meets.
-        slow = (state.persistence.linear > _SLOW) & (index >= 2) & ~warmup.oblique
+        slow = (state.persistence.linear > _SLOW) & (index >= 2) & ~warmup.slanted
         slow &= warmup.kicked and not warmup.has_jumps
         settled = (index >= 4) & ~slow & (xp.max(xp.abs(xp.log(change))) < np.log(3.5))
         settled &= xp.abs(level - old.level) < 3 + size**0.5
@@ -123,7 +118,7 @@ class Selection:
         cost = (flown.num_flights - 1) * price.flight + price.of(
             pool.mean(info.num_gradients), events
         )
-        flown = flown._replace(flight_time=flown.flight_time * _growth(window))
+        flown = flown._replace(flight_time=flown.flight_time * growth(window))
         # Stopping at a few jumps is the safer way, so passing them has to win clearly.
         handicap = 1.0 + warmup.few_jumps * (settings.sampler.stops == Stops.JUMPS)
         # Only flights that stop can tell the user of a jump that is seldom crossed.

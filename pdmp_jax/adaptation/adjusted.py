@@ -27,6 +27,7 @@ from pdmp_jax.xla.loops import is_traced
 
 SETTINGS = ("flight_time", "num_kicks", "degrees_of_freedom", "stops", "frequency", "warped")
 LOW_RANK = ("directions", "stretches")
+LOCAL = ("reaches", "slopes", "root")
 _MIGRATION = 500  # steps that choose the flights for a state which has none
 _LOCATING = 8  # windows, before a process that the user chose
 
@@ -144,7 +145,7 @@ def outcome_of(
     one, unit = np.ones((), target.dtype), sampler.unit_time(target.dimension)
     if sampler.stretches is not None and not is_traced(sampler) and np.all(sampler.stretches == 1):
         sampler = replace(sampler, directions=None, stretches=None)
-    names = "basis", "center", *SETTINGS, *LOW_RANK * (sampler.stretches is not None)
+    names = "basis", "center", *SETTINGS, *LOW_RANK, *LOCAL
     tuning = {
         "unit": one * unit,
         "stride": one * step_time / unit,
@@ -152,7 +153,7 @@ def outcome_of(
         "caution": np.ones(len(points), target.dtype),
         "num_moved": np.zeros((), np.int32),
         "witnesses": np.full((2, target.layout.size + 1), np.nan, target.dtype),
-        **{name: getattr(sampler, name) for name in names},
+        **{name: getattr(sampler, name) for name in names if getattr(sampler, name) is not None},
     }
     if target.dtype != np.float64:
         with np.errstate(all="ignore"):  # a callback that has raised would raise again

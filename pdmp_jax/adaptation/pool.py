@@ -109,8 +109,8 @@ class Persistence(NamedTuple):
     def worst(self) -> Values:
         return namespace(self).maximum(self.linear, self.energy)
 
-    def updated(self, pool: Pool) -> "Persistence":
-        """That of one more window.
+    def updated(self, pool: Pool, whole: Any = np.False_) -> "Persistence":
+        """That of one more window. Only a coordinate that is a `whole` number may stand still.
 
         The largest of thousands of estimates would be mostly noise. So earlier windows say which
         are slow, and this one says how slow they are.
@@ -122,7 +122,7 @@ class Persistence(NamedTuple):
         level = pool.logdensity - pool.apart * xp.mean(pool.logdensity, axis=1, keepdims=True)
         series = pool.centred(xp.concatenate([standard, standard**2, level[..., None]], axis=-1))[0]
         lags = xp.stack([pool.autocorrelation(series, lag) for lag in (1, 2, 4)])
-        lags = xp.where(xp.pad(largest == 0, (0, size + 1)), 1, lags)  # it has not moved at all
+        lags = xp.where(xp.pad((largest == 0) & ~whole, (0, size + 1)), 1, lags)
 
         weights = xp.exp((self.slowness - xp.max(self.slowness, axis=1, keepdims=True)) / noise)
         weights /= xp.sum(weights, axis=1, keepdims=True)

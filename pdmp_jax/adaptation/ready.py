@@ -1,6 +1,6 @@
 """What a run is asked, and what it answers, for every kind of sampler."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,10 @@ from pdmp_jax.xla.loops import light_jit
 
 
 class Request(NamedTuple):
-    """The user's wishes. `saved` is the state to resume, or `None`."""
+    """The user's wishes. `saved` is the state to resume, or `None`.
+
+    `guesses(seeds)` gives a point for each chain from the prior, if the target is a model.
+    """
 
     target: Piecewise
     points: Any
@@ -33,6 +36,7 @@ class Request(NamedTuple):
     per_chain_start: bool = False
     num_temperatures: int = 0
     prior: Density | None = None
+    guesses: Callable[[Array], Any] | None = None
 
 
 class Outcome(NamedTuple):

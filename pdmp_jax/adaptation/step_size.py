@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pdmp_jax.adaptation.loop import Window
 from pdmp_jax.kernels.rungs import Replicas
 from pdmp_jax.kernels.steps import Trace
 from pdmp_jax.kernels.sweep import Chain
@@ -58,6 +59,12 @@ class RungStepSizes(StepSize):
     def update(self, chain: Replicas, row: Trace, number: Array) -> Replicas:  # type: ignore[override]
         surplus = jnp.nan_to_num(row.statistics[0].acceptances - self.aim)
         return chain._replace(steps=chain.steps * jnp.exp(self.gain_at(number) * surplus))
+
+
+def growth(window: Window) -> Values:
+    """The factor by which the controller has lengthened flights, as a geometric mean."""
+    xp, ratios = namespace(window.trace), window.chains.factor / window.run.chains.factor
+    return xp.exp(window.pool.weights.sum(1) @ xp.log(ratios))
 
 
 def event_budget(dimension: int) -> int:

@@ -11,14 +11,16 @@ from pdmp_jax.xla.eager import Values, namespace, only_if, pick
 _NEGLIGIBLE, _SLIGHT = 10.0, 6.0
 
 
-def rescuers(z: Values, logdensity: Values, forces: Values, steps: Values, whole: Values) -> Values:
+def rescuers(
+    z: Values, logdensity: Values, forces: Values, steps: Values, whole: Values, slack: Values = 0
+) -> Values:
     """For each chain, the one whose place it should take: itself, unless its mode is negligible.
 
     A mode's volume is at most the product of the deviations of its draws `z`. If the density is
     smooth, it is at least that of the reciprocal deviations of their gradients, the `forces`
     (Stam's inequality). Both bounds must then be lower than the best chain's, by a margin that
     grows with the gap between them. Otherwise the `steps` of a chain give the lower bound, and
-    its upper one must be below the best chain's lower one.
+    its upper one must be below the best chain's lower one. `slack` widens the margin.
     """
     xp, size, half = namespace(z, logdensity, steps), z.shape[2], z.shape[1] // 2
     early, late = logdensity[:, :half].mean(1), logdensity[:, half:].mean(1)
@@ -31,11 +33,13 @@ def rescuers(z: Values, logdensity: Values, forces: Values, steps: Values, whole
     least = late + xp.sum(xp.log(xp.minimum(spread, narrow)), axis=1)
     best = xp.argmax(xp.where(whole & xp.isfinite(least), least, -np.inf))
     if forces is None:
-        caught = most + _NEGLIGIBLE + size / 3 < pick(least, best)
+        caught = most + _NEGLIGIBLE + slack + size / 3 < pick(least, best)
     else:
-        margin = _NEGLIGIBLE + xp.minimum(most - least, pick(most - least, best)) / 4
+        margin = _NEGLIGIBLE + slack + xp.minimum(most - least, pick(most - least, best)) / 4
         caught = (most + margin < pick(most, best)) & (least + margin < pick(least, best))
-    settled = late - early < 2 + size**0.5  # one that is still climbing may be on its way to more
+    settled = (
+        late - early < 2 + size**0.5 + slack / 2
+    )  # one that is still climbing may be on its way to more
     return xp.where(whole & settled & caught, best, np.arange(len(z)))
 
 

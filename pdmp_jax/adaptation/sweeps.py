@@ -1,0 +1,85 @@
+"""From the user's start to the draws, for a target whose latents have local moves."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_jax.adaptation.adjusted import LOCAL, LOW_RANK, SETTINGS, outcome_of
+from pdmp_jax.adaptation.gibbs import GibbsWarmup
+from pdmp_jax.adaptation.gibbs_adapters import gibbs_adapters
+from pdmp_jax.adaptation.loop import Run, adapt_and_draw, count_windows, draw
+from pdmp_jax.adaptation.ready import Keys, Outcome, Request
+from pdmp_jax.adaptation.step_size import StepSize
+from pdmp_jax.exploration.arrival import dispersed
+from pdmp_jax.exploration.support import started
+from pdmp_jax.kernels.gibbs_planning import blocks_for, make_gibbs, untuned_gibbs
+from pdmp_jax.kernels.planning import can_kick
+from pdmp_jax.kernels.steps import Driver
+from pdmp_jax.kernels.sweep import Chain
+from pdmp_jax.samplers.adjusted import Adjusted
+from pdmp_jax.targets.blocks import Blocks, blocks_with
+from pdmp_jax.targets.stand_in import bounds_of
+from pdmp_jax.targets.target import outward
+from pdmp_jax.xla.eager import concrete
+from pdmp_jax.xla.loops import is_traced
+
+
+def blocks_in(request: Request) -> Blocks | None:
+    """Those of a run that has local moves. A state that was tuned without them goes on so."""
+    sampler, saved = request.sampler, request.saved
+    if not isinstance(sampler, Adjusted) or request.num_temperatures:
+        return None
+    keeps_flights = saved is not None and "reaches" not in saved and not request.num_warmup
+    return None if keeps_flights else blocks_for(request.target, sampler)
+
+
+def run(driver: Driver, keys: Keys, request: Request, blocks: Blocks) -> Outcome:
+    """Warm up, resume or just start, as the request asks; and draw."""
+    if request.num_warmup:
+        return _warmed(driver, keys, request, blocks)
+    target, saved, step_time = request.target, request.saved or {}, request.step_time
+    given: Any = concrete(request.sampler)
+    names = "basis", "center", *SETTINGS, *LOW_RANK, *LOCAL
+    sampler = untuned_gibbs(
+        target, blocks, given.filled(**{n: saved[n] for n in names if n in saved})
+    )
+    if step_time is None:
+        step_time = saved["stride"] * saved["unit"] if saved else 2 * sampler.flight_time
+    dropped = not is_traced(saved) and bool(saved.get("dropped", False))
+    blocks = blocks_with(target, blocks.latents, trusted=False) if dropped else blocks
+    points, status = started(
+        driver.eager, keys.inside, keys.launch, target, request.points, bool(saved)
+    )
+    kernel = make_gibbs(
+        target, blocks, bounds_of(target), sampler, step_time, kicked=can_kick(target, given)
+    )
+    first = Run(kernel, Chain.at(points, status), StepSize.of(target.dtype))
+    last, trace = draw(driver, keys.steps, first, request.num_draws)
+    return outcome_of(
+        driver, request, last, trace, sampler, step_time, {"dropped": np.bool_(dropped)}
+    )
+
+
+def _warmed(
+    driver: Driver, keys: Keys, request: Request, blocks: Blocks, dropped: bool = False
+) -> Outcome:
+    target, (count, length) = request.target, count_windows(request.num_warmup)
+    sampler: Any = concrete(request.sampler)
+    starts = points = concrete(outward(target, request.points))
+    status = np.zeros(len(starts), np.int32)
+    if count == 1:  # which leaves no window for the latents to arrive in
+        points, status = started(driver.eager, keys.inside, keys.launch, target, starts, True)
+    elif request.saved is None:
+        points = dispersed(blocks, starts, request.guesses and request.guesses(keys.spread))
+    driver.add_steps(count * length - request.num_warmup)
+    warmup = GibbsWarmup(
+        target, blocks, bounds_of(target), sampler, request.step_time, starts, count, length
+    )
+    warmup.adapters, state = gibbs_adapters(warmup, keys.inside), warmup.first_state(points, status)
+    state, last, trace = adapt_and_draw(driver, keys.steps, warmup, state, request.num_draws)
+    if driver.eager and state.num_mismatches and not dropped and not driver.interrupted:
+        driver.add_steps(request.num_warmup + request.num_draws)
+        return _warmed(driver, keys, request, blocks_with(target, blocks.latents, False), True)
+    sampler, step_time, _ = last.settings
+    findings = {"num_moved": state.num_moved, "dropped": np.bool_(dropped)}
+    return outcome_of(driver, request, last, trace, sampler, step_time, findings)

@@ -1,0 +1,63 @@
+"""The proposals of the latents that walk: their short steps, their reach, and what they carry."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_jax.adaptation.pool import Pool
+from pdmp_jax.exploration.arrival import with_columns
+from pdmp_jax.targets.blocks import Family
+from pdmp_jax.xla.eager import Values, namespace
+
+_AIM, _MEMORY = 0.4, 0.8
+_SLIGHT = 0.1  # a squared correlation at which a slope is halved, since it may be noise
+
+
+class Walks(NamedTuple):
+    """Each has an entry for every coordinate.
+
+    Attributes:
+        variances: Those within a chain, as running sums over windows.
+        covariances: The same for each companion with its latent.
+    """
+
+    steps: Values
+    reaches: Values
+    slopes: Values
+    variances: Values
+    covariances: Values
+
+    @classmethod
+    def first(cls, size: int, dtype: Any) -> "Walks":
+        ones = np.ones(size, dtype)
+        return cls(ones, 1000 * ones, *[0 * ones] * 3)
+
+    def updated(
+        self, families: Sequence[Family], pool: Pool, acceptances: Sequence[Values]
+    ) -> "Walks":
+        """Those after a window in which the short steps of each family had these acceptances."""
+        xp, (steps, reaches, slopes, variances, covariances) = namespace(self, pool), self
+        offsets = pool.points - xp.mean(pool.points, axis=1, keepdims=True)
+        variances = _MEMORY * variances + pool.mean(offsets**2)
+        for family, acceptance in zip(families, acceptances, strict=True):
+            latents, others = family.columns[0], family.columns[1:]
+            # On a Gaussian, tan(π a / 2) goes as the deviation over the step.
+            odds = xp.tan(np.pi / 2 * xp.clip(acceptance, 0.02, 0.98)) / np.tan(np.pi / 2 * _AIM)
+            step = xp.clip(steps[latents] * odds**0.6, 0.6 if family.whole else 1e-30, 1e30)
+            reach = xp.maximum(2 * xp.ptp(pool.points[..., latents]), 8 * step)
+            span = family.upper - family.lower + 1
+            steps = with_columns(steps, latents, xp.minimum(step, span / 2))
+            reaches = with_columns(reaches, latents, xp.minimum(reach, span))
+            for row in others:
+                product = _MEMORY * covariances[row] + pool.mean(
+                    offsets[..., row] * offsets[..., latents]
+                )
+                slope = product / variances[latents]
+                explained = slope * product / variances[row]
+                slope = xp.nan_to_num(slope * explained / (explained + _SLIGHT), posinf=0, neginf=0)
+                covariances, slopes = (
+                    with_columns(covariances, row, product),
+                    with_columns(slopes, row, slope),
+                )
+        return Walks(steps, reaches, slopes, variances.astype(steps.dtype), covariances)

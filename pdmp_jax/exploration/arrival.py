@@ -1,0 +1,34 @@
+"""Starts for chains with many latents. Some are made to differ, so that a stuck latent shows."""
+
+import numpy as np
+
+from pdmp_jax.targets.blocks import Blocks
+from pdmp_jax.xla.eager import Values, namespace
+
+_PLAUSIBLE = 50.0  # a prior that gives larger numbers than this is too vague to start from
+
+
+def dispersed(blocks: Blocks, starts: Values, guesses: Values) -> Values:
+    """Every other chain with its few-valued latents at random, and every other pair at `guesses`.
+
+    Those are draws from the prior, if there is one. They fall into the mode that the prior favours,
+    such as one order of a mixture's components.
+    """
+    xp, chains = namespace(blocks, starts, guesses), np.arange(len(starts))[:, None]
+    if guesses is not None:
+        starts = xp.where((chains % 4 >= 2) & (xp.abs(guesses) < _PLAUSIBLE), guesses, starts)
+    rng = np.random.default_rng(0)
+    for family in (family for family in blocks.every if family.whole):
+        columns, span = family.columns[0], family.upper - family.lower + 1
+        values = xp.clip(starts[:, columns], family.lower, family.upper)
+        drawn = family.lower + xp.floor(span * rng.random(values.shape))
+        values = xp.where((chains % 2 == 1) & bool(family.values), drawn, values)
+        starts = with_columns(starts, columns, values)
+    return starts
+
+
+def with_columns(rows: Values, columns: np.ndarray, values: Values) -> Values:
+    """A copy of an array, with these values at these places of its last axis."""
+    xp, sources = namespace(rows, values), np.arange(rows.shape[-1])
+    sources[columns] = len(sources) + np.arange(len(columns))
+    return xp.concatenate([rows, values.astype(rows.dtype)], axis=-1)[..., sources]
