@@ -10,6 +10,7 @@ from jax import Array
 
 from pdmp_jax.arguments import require_count, require_number
 from pdmp_jax.kernels.engine import MAX_EVENTS
+from pdmp_jax.kernels.gibbs_planning import blocks_for, make_gibbs, untuned_gibbs
 from pdmp_jax.kernels.markov import MarkovKernel, initial_state
 from pdmp_jax.kernels.plan import make_plan, with_reference
 from pdmp_jax.kernels.planning import can_kick, make_sweep, untuned
@@ -17,11 +18,10 @@ from pdmp_jax.kernels.process import Process
 from pdmp_jax.kernels.state import Info, State
 from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.samplers.base import Sampler, require_fit
-from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.stand_in import Outline
+from pdmp_jax.targets.stand_in import Outline, bounds_of
 from pdmp_jax.targets.survey import survey
-from pdmp_jax.targets.target import as_piecewise, checksum_of
+from pdmp_jax.targets.target import as_piecewise, checksum_of, layout_of
 from pdmp_jax.xla.eager import at_once, concrete
 from pdmp_jax.xla.loops import is_traced, without_gradient
 from pdmp_jax.xla.settings import usual_settings
@@ -71,7 +71,7 @@ def build(
     is_adjusted, latest = isinstance(sampler, Adjusted), dict[int, MarkovKernel]()
 
     def traced(position: Any) -> Piecewise:
-        piecewise = as_piecewise(target, Layout.of(position))
+        piecewise = as_piecewise(target, layout_of(target, position))
         require_fit(sampler, piecewise.dimension, piecewise.dtype)
         return without_gradient(piecewise if is_adjusted else piecewise.readable())
 
@@ -110,10 +110,15 @@ def kernel_for(
     # What a callback returns may change with nothing to show for it.
     checksum = np.uint32(0 if target.density.original.calls_back else checksum_of(target))
     if isinstance(sampler, Adjusted):
+        if (blocks := blocks_for(target, sampler)) is not None:
+            sampler = untuned_gibbs(target, blocks, concrete(sampler))
         sampler = untuned(target, *concrete((sampler, step_time)))
         kicked = can_kick(target, sampler) and (is_traced(sampler.num_kicks) or sampler.num_kicks)
-        outline = Outline.of(target)
-        sweep = make_sweep(target, outline, sampler, step_time, max_events, kicked=bool(kicked))
+        settings, kicked = (sampler, step_time), bool(kicked)
+        if blocks is None:
+            sweep = make_sweep(target, Outline.of(target), *settings, max_events, kicked=kicked)
+        else:
+            sweep = make_gibbs(target, blocks, bounds_of(target), *settings, kicked=kicked)
         return MarkovKernel(target, sweep, checksum)
     facts = survey(target) if tabled else None
     sampler, matched = with_reference(target, sampler, facts)

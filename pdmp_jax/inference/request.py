@@ -1,6 +1,8 @@
 """From the arguments that `sample` and `warm_up` share to a finished run."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 from chex import PRNGKey
 
 from pdmp_jax.adaptation import adjusted as adjusted_warmup
+from pdmp_jax.adaptation import sweeps
 from pdmp_jax.adaptation import tempered as tempered_warmup
 from pdmp_jax.adaptation import unadjusted as unadjusted_warmup
 from pdmp_jax.adaptation.ready import Keys, Outcome, Request, chain_keys
@@ -17,15 +20,22 @@ from pdmp_jax.inference.limits import require_counts, require_room
 from pdmp_jax.inference.saved import restored, with_chains
 from pdmp_jax.kernels.ladder import count_temperatures
 from pdmp_jax.kernels.steps import Driver
+from pdmp_jax.results.models import Model
 from pdmp_jax.results.result import Result
 from pdmp_jax.running.runner import COMPILED_ERRORS
 from pdmp_jax.samplers.adjusted import Adjusted, adjusted
 from pdmp_jax.samplers.base import require_fit
 from pdmp_jax.status import SamplingError
 from pdmp_jax.targets.density import Density
-from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.target import as_piecewise, inward, require_finite, start_of, trace_plain
+from pdmp_jax.targets.target import (
+    as_piecewise,
+    inward,
+    layout_of,
+    require_finite,
+    start_of,
+    trace_plain,
+)
 from pdmp_jax.tracing.sites import UnsupportedOperationError
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import without_gradient
@@ -73,7 +83,7 @@ def requested(
     if isinstance(num_chains, Default) and isinstance(state, Mapping) and "position" in state:
         num_chains = len(state["position"])
     position = start_of(target, position)
-    layout = Layout.of(position, int(per_chain_start))
+    layout = layout_of(target, position, int(per_chain_start))
     count = _count_temperatures(layout.size, tempering, state)
     sizes = {"num_chains": num_chains, "num_draws": num_draws, "num_warmup": num_warmup}
     require_room(layout.size, layout.dtype.itemsize, tempering=count, **sizes)
@@ -94,6 +104,7 @@ def requested(
     request = Request._make(
         [piecewise, points, sampler, *times, resume, num_warmup, num_draws, max_events]
         + [check, per_chain_start, count, _hot_end(piecewise, prior, count)]
+        + [partial(target.guesses, layout) if isinstance(target, Model) else None]
     )
     return request, chain_keys(rng_key, len(points), history)
 
@@ -140,6 +151,12 @@ def carried_out(driver: Driver, keys: Keys, request: Request) -> Outcome:
     """Warm up, resume or just start, as the request asks; and draw."""
     warmup = adjusted_warmup if isinstance(request.sampler, Adjusted) else unadjusted_warmup
     try:
+        if (blocks := sweeps.blocks_in(request)) is not None:
+            return sweeps.run(driver, keys, request, blocks)
+        if isinstance(sampler := request.sampler, Adjusted):
+            request = request._replace(
+                sampler=replace(sampler, reaches=None, slopes=None, root=None)
+            )
         return (tempered_warmup if request.num_temperatures else warmup).run(driver, keys, request)
     except COMPILED_ERRORS as error:
         if "callback" not in str(error).lower() or isinstance(error, UnsupportedOperationError):

@@ -3,7 +3,7 @@
 It holds the user's positions and the tuning, and nothing that depends on how a target is traced.
 Regions are found again and velocities redrawn, which leaves the target invariant. Format 2 is
 format 1 with the settings of the adjusted process's flights, and format 3 is format 2 with the
-replicas and the ladder of a tempered run.
+replicas and the ladder of a tempered run. Format 4 is format 2 with the settings of local moves.
 """
 
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.adaptation.adjusted import LOW_RANK, SETTINGS
+from pdmp_jax.adaptation.adjusted import LOCAL, LOW_RANK, SETTINGS
 from pdmp_jax.adaptation.ready import Outcome
 from pdmp_jax.kernels.ladder import Rungs
 from pdmp_jax.targets.density import values_of
@@ -24,13 +24,15 @@ from pdmp_jax.xla.loops import is_traced
 _NAMES = ("position", "caution", "basis", "center", "unit", "stride", "churn")
 _LADDER = ("replicas", *(f"ladder_{name}" for name in Rungs._fields))
 _PER_CHAIN = ("position", "caution", "replicas")
-_ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER)}
+_ADDED = {1: (), 2: SETTINGS, 3: (*SETTINGS, *_LADDER), 4: (*SETTINGS, *LOCAL[:2])}
 
 
 def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
     """The dictionary for chains at the end of a run. `stream` tells its keys from other runs'."""
     chains = outcome.chains
     state = outcome.tuning | outcome.kernel.saved(chains) | {"position": chains.point}
+    if "reaches" in state:
+        state["format"] = np.int32(4)
     if isinstance(target.chart, Embedding) and target.dtype != np.float64:
         state["origin"] = target.chart.origin
     if "undefined_at" in state:
@@ -70,12 +72,13 @@ def restored(target: Piecewise, state: Any) -> dict[str, Any]:
     number = 1 if is_traced(state["format"]) else int(state["format"])
     if number not in _ADDED:
         raise ValueError(
-            f"The saved state has format {number}, and this release reads formats 1 to 3. Upgrade "
+            f"The saved state has format {number}, and this release reads formats 1 to 4. Upgrade "
             "piecewise-pdmp."
         )
     if missing := [name for name in _ADDED[number] if name not in state]:
         raise ValueError(f"The saved state has format {number}, and lacks {missing}.")
-    names = [name for name in (*_NAMES, *_ADDED[3], *LOW_RANK, "witnesses") if name in state]
+    known = *_NAMES, *_ADDED[3], *LOW_RANK, *LOCAL, "witnesses", "dropped"
+    names = [name for name in known if name in state]
     found = {name: namespace(state[name]).asarray(state[name], target.dtype) for name in names}
     if "stream" in state:
         found["stream"] = namespace(state["stream"]).asarray(state["stream"]).astype(np.uint32)

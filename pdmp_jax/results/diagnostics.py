@@ -8,7 +8,7 @@ import numpy as np
 
 from pdmp_jax.kernels.state import Info
 from pdmp_jax.mixing import FEWEST_DRAWS, plainly_mixed, slowest, statistic
-from pdmp_jax.results.flights import from_rejections, from_sticking, from_two_modes
+from pdmp_jax.results.flights import from_rejections, from_sticking, from_structure, from_two_modes
 from pdmp_jax.results.missed import from_funnel, from_scan
 from pdmp_jax.results.rounding import from_noise, from_poles, from_precision
 from pdmp_jax.targets.layout import describe
@@ -49,6 +49,9 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
         infinite = np.asarray(state.get("infinite", False))
         chain = np.argmax(infinite if infinite.any() else np.sum(info.num_undefined, axis=1))
         where = place(np.asarray(state["undefined_at"])[chain])
+        if "reaches" in state:
+            messages += from_structure(total.num_abandoned, bool(state.get("dropped", False)))
+            total = total._replace(num_abandoned=0)
         messages += from_rejections(total, where, bool(infinite.any()))
     whole = np.isfinite(logdensity).all(axis=1)
     if not whole.any() or flat.shape[1] < FEWEST_DRAWS:

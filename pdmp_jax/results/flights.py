@@ -46,8 +46,12 @@ def described(sampler: Adjusted, step_time: Any, info: Info, num_moved: int) -> 
     ]
     if warped := int(np.sum(np.asarray(sampler.warped))):
         parts.append(f"{_counted(warped, 'coordinate')} on a log scale")
-    line = f"Adjusted process: {', '.join(parts)}; {_counted(count, 'flight')} a draw, "
-    line += f"{np.mean(np.asarray(info.acceptance)):.0%} accepted."
+    accepted = f"{np.mean(np.asarray(info.acceptance)):.0%} accepted"
+    line = f"Adjusted process: {', '.join(parts)}; {_counted(count, 'flight')} a draw, {accepted}."
+    if sampler.reaches is not None:
+        flown = f", each with a flight of the rest: {', '.join(parts[2:])}, {accepted}"
+        line = f"Local moves of the latents: {_counted(count, 'sweep')} a draw"
+        line += flown * bool(np.any(info.num_refreshments)) + "."
     moves = f" Warm-up rescued chains from places of negligible mass {_counted(num_moved, 'time')}."
     return line + moves * bool(num_moved)
 
@@ -78,6 +82,21 @@ def from_rejections(total: Info, place: str, infinite: bool) -> list[str]:
             "`max_events`, or pass the surfaces with sampler=adjusted(stops='none')."
         )
     return messages
+
+
+def from_structure(num_mismatches: int, dropped: bool) -> list[str]:
+    """Warnings that the changes in a sweep's terms did not add up to that of the log density."""
+    cause = "Does it give the same value each time, or hide an infinity behind a zero?"
+    if num_mismatches:
+        return [
+            f"The terms that local moves go by did not add up to the log density in "
+            f"{_counted(num_mismatches, 'step')}, so the draws may be wrong. {cause} Outside "
+            "`jit`, a run whose warm-up meets this goes by the whole density instead."
+        ]
+    return [
+        "The terms that were found in the log density did not add up to it, so they were dropped. "
+        f"Each latent was moved alone, which is right but slow. {cause}"
+    ] * dropped
 
 
 def from_sticking(

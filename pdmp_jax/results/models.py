@@ -12,6 +12,7 @@ from jax import lax
 from pdmp_jax.results.arviz import to_arviz
 from pdmp_jax.results.diagnostics import Draws
 from pdmp_jax.results.result import Result, flattened
+from pdmp_jax.targets.discrete import discrete
 from pdmp_jax.targets.layout import Layout, describe
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import trace_plain
@@ -27,10 +28,12 @@ class Model(ABC):
 
     Attributes:
         latent: The names of the sites that are sampled. The other values are deterministic.
+        bounds: For each of them that is discrete, its bounds as `discrete` takes them.
         unrounded: Those of them whose density does not suffer if their values are rounded.
     """
 
     latent: tuple[str, ...]
+    bounds: dict[str, Any]
     unrounded: tuple[str, ...]
 
     @abstractmethod
@@ -45,7 +48,16 @@ class Model(ABC):
     def groups(self, draws: dict[str, Any]) -> dict[str, Any]:
         """ArviZ's `log_likelihood` and `observed_data`."""
 
+    @abstractmethod
+    def guesses(self, layout: Layout, seeds: Any) -> Any:
+        """For each pair of words, a flat position that is drawn from the prior."""
+
+    def layout_of(self, position: Any, batch_axes: int = 0) -> Layout:
+        return Layout.of(position, batch_axes, [name in self.bounds for name in sorted(position)])
+
     def traced(self, layout: Layout) -> Piecewise:
+        if self.bounds:
+            return discrete(self.logdensity, self.bounds).traced(layout)
         return trace_plain(self.logdensity, layout, Chart())
 
     def describe(self, layout: Layout, point: Any) -> str:
@@ -58,7 +70,7 @@ class Model(ABC):
 
     def presented(self, result: Result) -> Result:
         """A result for the unconstrained position, in the sites' own names and values."""
-        layout, state = Layout.of(result.draws, batch_axes=2), concrete(result.state)
+        layout, state = self.layout_of(result.draws, 2), concrete(result.state)
         xp, home, columns = namespace(state), state["position"][:1], np.arange(layout.size)
         # Warnings name these points. A finding along one coordinate is shown by its change of home.
         points = {n: xp.where(columns == state[n][0], state[n][2], home) for n in _ALONG_AN_AXIS}

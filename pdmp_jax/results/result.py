@@ -133,8 +133,9 @@ class Result:
             )
 
     def _judged(self) -> Draws:
-        names, flat = flattened(self.draws)
-        return Draws(names, flat, self.state, np.ones(len(names), bool))
+        (names, flat), whole = flattened(self.draws), Layout.shaped(self.draws, 2).whole
+        flat = flat.astype(self.logdensity.dtype, copy=False) if whole.any() else flat
+        return Draws(names, flat, self.state, ~whole, bool(whole.all()))
 
     def warnings(self) -> list[str]:
         """What may be wrong with the run, in plain words. Of use for a run made inside `jit`."""
@@ -169,9 +170,8 @@ class Result:
         if self.log_normalizer is not None:
             method = tempering.described(self.state, self.log_normalizer, self.log_normalizer_error)
         elif isinstance(self.sampler, Adjusted):
-            method = described(
-                self.sampler, self.step_time, self.info, int(self.state["num_moved"])
-            )
+            num_moved = int(self.state["num_moved"])
+            method = described(self.sampler, self.step_time, self.info, num_moved)
         return Summary(names, columns, self.warnings(), totals(self.info), method)
 
     def to_arviz(self, *, coords: Any = None, dims: Any = None) -> Any:

@@ -90,7 +90,7 @@ def lengthened(pilot: Result, model: Unconstrained, total: int | None) -> Result
     """The pilot run with a longer step, if that pays for a run of `total` draws."""
     if pilot.log_normalizer is not None or pilot.logdensity.shape[1] < 100:
         return pilot
-    original = model.traced(Layout.of(pilot.draws, 2)).density.original
+    original = model.traced(Layout.shaped(pilot.draws, 2)).density.original
     return replace(pilot, step_time=concrete(pilot.step_time) * lengthening(pilot, original, total))
 
 
@@ -104,7 +104,7 @@ def drawn(
     **options: Any,
 ) -> Result:
     """The draws that a run keeps, from the chains at `z`. A thinned run takes longer steps."""
-    saved = saved | {"position": Layout.of(z, 1).flatten(z)}
+    saved = saved | {"position": Layout.shaped(z, 1).flatten(z)}
     if "ladder_num_sweeps" in saved:
         saved["ladder_num_sweeps"] = saved["ladder_num_sweeps"] * thinning
     options |= {"sampler": tuning["sampler"], "cell_time": tuning["cell_time"]}

@@ -1,4 +1,4 @@
-"""Real coordinates for the sites that NumPyro's own maps do not serve.
+"""Coordinates for the sites that NumPyro's own maps do not serve.
 
 Each such site's value is a function of new coordinates u. They get a law given that value which
 sums to one, or else a Jacobian, so the site's marginal and the normaliser are as the model says.
@@ -14,9 +14,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from pdmp_jax.xla.loops import is_traced
+
 Site = dict[str, Any]
-# Up to this many categories are taken to have no order. Beyond, they are likelier to be an index.
-_MOST_UNORDERED = 6
 _RING = 8.0  # how tightly the point that stands for an angle keeps to the unit circle
 
 
@@ -51,29 +51,43 @@ def log_normal(u: Array) -> Array:
     return -(u**2 + math.log(2 * math.pi)) / 2
 
 
-def _sign(u: Array, law: Any) -> tuple[Array, Array]:
-    return (u > 0).astype(int), log_normal(u) + math.log(2)
+def _ends(law: Any) -> tuple[Any, Any]:
+    """The least and the greatest value of a discrete law. Either may be `None`."""
+    support = support_of(law)
+    if isinstance(support, type(dist.constraints.boolean)):
+        return 0, 1
+    if isinstance(support, dist.constraints.multinomial):
+        return 0, support.upper_bound[..., None] if np.ndim(
+            support.upper_bound
+        ) else support.upper_bound
+    return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
 
 
-def _floor(u: Array, law: Any) -> tuple[Array, Array]:
-    lower, upper = (getattr(support_of(law), end, None) for end in ("lower_bound", "upper_bound"))
-    value, inside = jnp.floor(u), jnp.ones(u.shape, bool)
+def bounds_of(law: Any) -> tuple[Any, Any]:
+    """Bounds on all entries of a discrete site, unless other sites or traced data move them."""
+    return tuple(  # type: ignore[return-value]
+        None if end is None or is_traced(end) or not np.isfinite(end).all() else int(extreme(end))
+        for end, extreme in zip(_ends(law), (np.min, np.max), strict=True)
+    )
+
+
+def _integer(value: Array, law: Any) -> tuple[Array, Array]:
     # Beyond the walls the value stays in the support, so that the model can still be evaluated.
-    if lower is not None:
-        value, inside = jnp.maximum(value, lower), u >= lower
-    if upper is not None:
-        value, inside = jnp.minimum(value, upper), inside & (u < upper + 1)
-    return value.astype(int), jnp.where(inside, 0, -jnp.inf)
+    allowed = jnp.clip(value, *_ends(law)).astype(value.dtype)
+    return allowed, jnp.where(allowed == value, 0.0, -jnp.inf)
 
 
-def _largest(u: Array, law: Any) -> tuple[Array, Array]:
-    # Each pair is compared, so that the surfaces are fixed planes and any category borders all.
-    size = u.shape[-1]
-    first, second = np.triu_indices(size, 1)
-    later = (u[..., second] > u[..., first]).astype(u.dtype)
-    eye = np.eye(size, dtype=u.dtype)
-    wins = later @ eye[second] + (1 - later) @ eye[first]
-    return jnp.argmax(wins, axis=-1).astype(int), jnp.sum(log_normal(u), axis=-1) + math.log(size)
+def _counts(firsts: Array, law: Any) -> tuple[Array, Array]:
+    last = _ends(law)[1] - jnp.sum(firsts, axis=-1, keepdims=True)
+    value = jnp.concatenate([firsts, jnp.maximum(last, 0).astype(firsts.dtype)], axis=-1)
+    return value, jnp.where(last[..., 0] >= 0, 0.0, -jnp.inf)
+
+
+def from_embedded(u: Array, law: Any, rank: int) -> Array:
+    """A discrete site's value, from the real numbers that stood for it in version 0.2.0."""
+    if jnp.ndim(u) > rank:
+        return jnp.argmax(u, axis=-1)
+    return u > 0 if isinstance(support_of(law), type(dist.constraints.boolean)) else jnp.floor(u)
 
 
 def _angle(u: Array, law: Any) -> tuple[Array, Array]:
@@ -116,9 +130,8 @@ def _dirichlet(u: Array, law: Any) -> tuple[Array, Array]:
     return shares, log_jacobian + jnp.sum(powers * (logs - jnp.log(shares)), axis=-1)
 
 
-SIGN = Embedding(lambda k, _: 1.4 * k - 0.7, _sign)
-FLOOR = Embedding(lambda k, _: jnp.floor(k) + 0.5, _floor)
-LARGEST = Embedding(lambda k, law: jax.nn.one_hot(k, support_of(law).upper_bound + 1), _largest, 1)
+INTEGER = Embedding(lambda k, _: k, _integer)
+COUNTS = Embedding(lambda counts, _: counts[..., :-1], _counts)
 ANGLE = Embedding(lambda a, _: jnp.stack([jnp.cos(a), jnp.sin(a)], axis=-1), _angle, 1)
 SIMPLEX = Embedding(_sticks, _simplex, is_numpyros=True)
 DIRICHLET = Embedding(_sticks, _dirichlet, is_numpyros=True)
@@ -135,15 +148,14 @@ def embedding_of(site: Site, trace: dict[str, Site]) -> Embedding | None:
         return DIRICHLET if isinstance(law, dist.Dirichlet) and site["scale"] is None else SIMPLEX
     if not support.is_discrete:
         return None
-    if isinstance(support, type(dist.constraints.boolean)):
-        return SIGN
-    if support.event_dim or not hasattr(support, "lower_bound"):
+    if isinstance(support, dist.constraints.multinomial):
+        return COUNTS
+    if support.event_dim or _ends(law)[0] is None:
         raise ValueError(
-            f"The latent site {site['name']!r} has the support {support}, and PDMP embeds only "
-            "booleans and ranges of integers. Write it as a chain of Binomials or Categoricals."
+            f"The latent site {site['name']!r} has the support {support}, and PDMP takes only "
+            "booleans, ranges of integers and Multinomial counts."
         )
-    categorical = isinstance(bare(law, "base_dist"), dist.CategoricalProbs | dist.CategoricalLogits)
-    return LARGEST if categorical and 2 <= support.upper_bound + 1 <= _MOST_UNORDERED else FLOOR
+    return INTEGER
 
 
 def _is_unwrapped_angle(site: Site, trace: dict[str, Site]) -> bool:

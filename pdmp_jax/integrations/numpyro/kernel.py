@@ -196,6 +196,8 @@ class PDMP(MCMCKernel):
             iteration, first = 0, -call.span[0]
         else:
             given, iteration = last.z, int(np.max(last.i))
+            if any(given[name].dtype.kind == "f" for name in model.bounds):  # from version 0.2.0
+                given = model.starts(keys, self._init_strategy, given)
             first = iteration
 
         edition, prepared = model.edition(layout), last and last.prepared
@@ -250,7 +252,7 @@ class PDMP(MCMCKernel):
         return live.stepped(state, model, self._is_block, target_stays=call is not None)
 
     def _played(self, state: PDMPState) -> PDMPState:
-        layout = Layout.of(state.z)
+        layout = Layout.shaped(state.z)
         tape, row = self._recorder.played(state.tape, layout.dtype)
         chain = state.chain._replace(
             position=layout.unflatten(row.point),

@@ -38,7 +38,7 @@ def states_after(
     result: Result, model: Embedded, tuning: dict[str, Any], keys: Array, iteration: int
 ) -> PDMPState:
     """A state for each key, where the chains of a result end."""
-    count, layout = len(keys), Layout.of(result.draws, 2)
+    count, layout = len(keys), Layout.shaped(result.draws, 2)
     info = jax.tree.map(lambda leaf: leaf[:count, -1], concrete(result.info))
     status, caution, points = (
         concrete(part)[:count]
@@ -60,7 +60,7 @@ def _chains(target: Piecewise, positions: Values, law: VelocityLaw | None) -> St
 
 def refreshed(state: PDMPState, model: Embedded, is_block: bool) -> PDMPState:
     """The state under this model's arguments."""
-    target = model.traced(Layout.of(state.chain.position, np.ndim(state.status)))
+    target = model.traced(Layout.shaped(state.chain.position, np.ndim(state.status)))
 
     def init(z: Values, position: Values) -> State:
         z = _remapped(model, z, position) if is_block else z
@@ -87,7 +87,7 @@ def _remapped(model: Embedded, values: Values, position: Values) -> Values:
 
 def stepped(state: PDMPState, model: Embedded, is_block: bool, target_stays: bool) -> PDMPState:
     """One step of each chain. In NumPyro's warm-up only a block moves, as the others need it to."""
-    target = model.traced(Layout.of(state.chain.position, np.ndim(state.status)))
+    target = model.traced(Layout.shaped(state.chain.position, np.ndim(state.status)))
     kernel = _kernel(target, state.tuning, target_stays)
 
     def one_chain(own: PDMPState) -> PDMPState:

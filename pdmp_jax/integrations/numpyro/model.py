@@ -1,4 +1,4 @@
-"""A NumPyro model as a density on real numbers."""
+"""A NumPyro model as a density on unconstrained reals, and integers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from pdmp_jax.integrations.numpyro.embedding import Site, bare, log_normal
 from pdmp_jax.results.models import Model, at_each
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.tracing.compiled import compiled
+from pdmp_jax.xla.eager import concrete
 
 _LAW = "_pdmp_embedding"  # the end of the name of each factor that is added here
 _SCAN_INDEX, _GIVEN = "_scan_current_index", "_pdmp_given"
@@ -68,7 +69,7 @@ def _mask_of(law: Any) -> Any:
 
 @dataclass(eq=False)
 class Embedded(Model):
-    """A model with its arguments. A position holds real numbers for each latent site, by name.
+    """A model with its arguments. A position holds numbers for each latent site, by name.
 
     Attributes:
         embeddings: Those of the sites that need one. NumPyro unconstrains the others.
@@ -95,7 +96,8 @@ class Embedded(Model):
             for name, site in sites.items()
             if embedding.is_made_for_another(site, trace, "_unobserved", "_observed")
         }
-        self.latent = tuple(sites)
+        self.latent, counted = tuple(sites), (embedding.INTEGER, embedding.COUNTS)
+        self.bounds = {n: embedding.bounds_of(sites[n]["fn"]) for n in sites if found[n] in counted}
         supports = {name: embedding.support_of(site["fn"]) for name, site in sites.items()}
         self._correlations = [n for n in sites if supports[n] is dist.constraints.corr_matrix]
         self.unrounded = tuple(name for name in found if found[name] is embedding.DIRICHLET)
@@ -154,7 +156,7 @@ class Embedded(Model):
         """The layout of a position, if such a run fits the limits. Its starts alone may not."""
         start = partial(self._start, strategy=numpyro.infer.init_to_feasible, given={})
         position = jax.eval_shape(start, jax.random.key(0))
-        layout, sites = Layout.of(position), jax.eval_shape(self.values, position)
+        layout, sites = self.layout_of(position), jax.eval_shape(self.values, position)
         counts = {"num_chains": num_chains, "num_draws": num_draws, "num_warmup": num_warmup}
         require_counts(**counts)
         require_room(layout.size, layout.dtype.itemsize, tempering=0, **counts)
@@ -178,11 +180,30 @@ class Embedded(Model):
             way, law, value = self.embeddings.get(name), trace[name]["fn"], trace[name]["value"]
             if way is None:
                 found[name] = given.get(name, dist.biject_to(law.support).inv(value))
+            elif name in given and name in self.bounds:
+                own = jnp.asarray(given[name])
+                own = (
+                    embedding.from_embedded(own, law, jnp.ndim(value))
+                    if own.dtype.kind == "f"
+                    else own
+                )
+                is_value = own.shape == jnp.shape(value)
+                found[name] = way.encode(own, law) if is_value else own
             elif name in given and (way.is_numpyros or jnp.ndim(given[name]) > jnp.ndim(value)):
                 found[name] = given[name]
             else:
                 found[name] = way.encode(jnp.asarray(given.get(name, value)), law)
-        return {name: jnp.asarray(value, float) for name, value in found.items()}
+        return {n: jnp.asarray(u, int if n in self.bounds else float) for n, u in found.items()}
+
+    def guesses(self, layout: Layout, seeds: Array) -> Array:
+        def drawn(site: Site) -> Array:
+            try:
+                return numpyro.infer.init_to_sample(site)
+            except NotImplementedError:
+                return numpyro.infer.init_to_uniform(site)
+
+        keys = jax.random.wrap_key_data(seeds, impl="threefry2x32")
+        return layout.flatten(concrete(self.starts(keys, drawn, {})))
 
     def groups(self, draws: Values) -> dict[str, Values]:
         def observed(values: Values) -> dict[str, Site]:

@@ -86,7 +86,7 @@ def _words(result: Result) -> np.ndarray:
     draws, logdensity, info, status = concrete(
         (result.draws, result.logdensity, result.info, result.status)
     )
-    points, steps = flattened(draws)[1], np.arange(logdensity.shape[1])
+    points, steps = flattened(draws)[1].astype(logdensity.dtype), np.arange(logdensity.shape[1])
     moved = np.any(points != np.roll(points, 1, axis=1), axis=-1)
     stay = steps - np.maximum.accumulate(np.where(moved, steps, 0), axis=1)
     counts = [
