@@ -238,8 +238,11 @@ def test_hidden_states_inside_scan():
 
 
 def test_a_support_that_cannot_be_embedded_is_refused_by_name():
+    class Odd(dist.Poisson):
+        support = type("Odd", (dist.constraints.Constraint,), {"is_discrete": True})()
+
     with pytest.raises(ValueError, match="'counts' has the support"):
-        draws(lambda: numpyro.sample("counts", dist.Multinomial(5, np.ones(3) / 3)))
+        draws(lambda: numpyro.sample("counts", Odd(3.0, validate_args=False)))
 
 
 @pytest.mark.long
@@ -282,7 +285,7 @@ def test_a_scalar_observation_may_have_a_latent_support(seen):
     def model():
         numpyro.sample("seen", dist.Binomial(numpyro.sample("n", dist.Poisson(5.0)), 0.2), obs=seen)
 
-    value = jax.jit(Embedded(model, (), {}).logdensity)({"n": 3.5})
+    value = jax.jit(Embedded(model, (), {}).logdensity)({"n": jnp.array(3)})
     exact = stats.poisson(5).logpmf(3) + stats.binom(3, 0.2).logpmf(2)
     np.testing.assert_allclose(value, exact, rtol=1e-5)
 

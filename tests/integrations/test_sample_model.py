@@ -111,7 +111,7 @@ def test_warnings_and_errors_are_in_the_sites_names_and_values():
     def model():
         numpyro.sample("kind", dist.Categorical(np.ones(3) / 3))
 
-    found = sample_model(KEY, model, num_warmup=0, step_time=0.3, diagnose=False)
+    found = sample_model(KEY, model, num_warmup=0, num_draws=20, diagnose=False)
     assert any("The effective sample size is only" in message for message in found.warnings())
     assert "kind[" not in " ".join(found.warnings())
     assert found.summary().names == ["kind"]

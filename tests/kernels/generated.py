@@ -16,9 +16,13 @@ from scipy import stats
 
 import pdmp_jax as pdmp
 from pdmp_jax import boundary, velocity
+from pdmp_jax.kernels.gibbs_planning import make_gibbs, untuned_gibbs
 from pdmp_jax.kernels.ladder import Rungs, make_ladder
 from pdmp_jax.kernels.rungs import Replicas
+from pdmp_jax.kernels.sweep import Chain
 from pdmp_jax.kernels.tempered_transitions import TemperedTransitions
+from pdmp_jax.targets.blocks import blocks_with
+from pdmp_jax.targets.stand_in import bounds_of
 from pdmp_jax.xla.loops import fast_key
 from tests.helpers import SHIFT
 
@@ -275,6 +279,21 @@ def _trips(keys, plan, replicas):
     return jax.lax.map(one, (keys, replicas))
 
 
+def local(case, count):
+    """All but the last coordinate have local moves, whether the target calls for them or not."""
+    blocks, ones = (
+        blocks_with(case.target, np.arange(case.size) < case.size - 1),
+        np.ones(case.size),
+    )
+    sampler = replace(
+        pdmp.adjusted(flight_time=1.2, num_kicks=3), basis=case.scales, reaches=5 * ones
+    )
+    sampler = untuned_gibbs(case.target, blocks, replace(sampler, warped=ones > 0))
+    kernel = make_gibbs(case.target, blocks, bounds_of(case.target), sampler, 2.4, kicked=True)
+    chains = Chain.at(jnp.asarray(case.draws(count)), jnp.zeros(count, jnp.int32))
+    return [(chains.point, _trips(jax.random.split(case.key(), count), kernel, chains))]
+
+
 WAYS = {
     "Gaussian": flights(num_kicks=0, stops="none"),
     "Student-t": flights(num_kicks=0, degrees_of_freedom=3),
@@ -289,6 +308,7 @@ WAYS = {
     "jumps, lines, kicks": flights(frequency=0, basis="diagonal", num_kicks=3, stops="jumps"),
     "jumps, capped": flights(num_kicks=3, stops="jumps", max_events=2),
     "named": flights(named, stops="jumps"),
+    "local": local,
     "unadjusted": unadjusted,
     "tempering": tempering,
     "tempered transitions": trips,

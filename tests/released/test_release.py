@@ -120,14 +120,27 @@ def test_a_later_format_keeps_all_its_tuning(name, number):
         np.testing.assert_allclose(more.state[name], state[name], rtol=1e-6, err_msg=name)
 
 
-@pytest.mark.parametrize("release", RELEASES)
-@pytest.mark.long
-def test_a_pickled_numpyro_run_goes_on(release):
+def continued(path):
+    """The draws after those of a pickled NumPyro run."""
     from numpyro.infer import MCMC
 
-    kernel, state = pickle.loads((FOLDER / release / "numpyro.pickle").read_bytes())
+    kernel, state = pickle.loads((FOLDER / f"{path}.pickle").read_bytes())
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, **options)
     mcmc.post_warmup_state = state
     mcmc.run(state.rng_key, np.zeros(4))
-    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 0, 0.5)
+    return mcmc.get_samples(group_by_chain=True)
+
+
+@pytest.mark.parametrize("path", ["83d4185/numpyro", "afe35cc/numpyro", "afe35cc/tempered"])
+@pytest.mark.long
+def test_a_pickled_numpyro_run_goes_on(path):
+    assert_moments(continued(path)["x"], 0, 0.5)
+
+
+@pytest.mark.long
+def test_a_pickled_run_whose_discrete_sites_were_embedded_goes_on():
+    draws = continued("afe35cc/discrete")
+    assert draws["kind"].dtype.kind == "i"
+    for name, mean in {"coins": 0.3, "kind": 1.3, "count": 3, "x": 4.9}.items():
+        assert_mean(draws[name], mean)

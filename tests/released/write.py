@@ -80,15 +80,27 @@ def located(y):
     numpyro.sample("y", numpyro.distributions.Normal(x, 1), obs=y)
 
 
-def numpyro_run():
+def counted(y):
+    import numpyro
+    import numpyro.distributions as dist
+
+    coins = numpyro.sample("coins", dist.Bernoulli(0.3).expand([2]))
+    kind = numpyro.sample("kind", dist.Categorical(np.array([0.2, 0.3, 0.5])))
+    count = numpyro.sample("count", dist.Poisson(3.0))
+    numpyro.sample("x", dist.Normal(coins.sum() + kind + count + y.sum()))
+
+
+def numpyro_run(name="located", **settings):
     """A kernel and its last state, with NumPy's arrays, which any release of JAX can read."""
     from numpyro.infer import MCMC
 
     from pdmp_jax.integrations.numpyro import PDMP
 
-    model = import_module("tests.released.write").located  # by the name that a pickle can find
+    model = getattr(
+        import_module("tests.released.write"), name
+    )  # by the name that a pickle can find
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
-    mcmc = MCMC(PDMP(model), num_warmup=1000, num_samples=1000, **options)
+    mcmc = MCMC(PDMP(model, **settings), num_warmup=1000, num_samples=1000, **options)
     mcmc.run(jax.random.PRNGKey(0), np.zeros(4))
     return mcmc.sampler, jax.device_get(mcmc.last_state)
 
@@ -121,6 +133,9 @@ def main(folder):
         result = pdmp.sample(jax.random.key(0), target, start, **options)
         np.savez(folder / f"{name}.npz", **result.state)
     (folder / "numpyro.pickle").write_bytes(pickle.dumps(numpyro_run()))
+    if tempers:
+        (folder / "discrete.pickle").write_bytes(pickle.dumps(numpyro_run("counted")))
+        (folder / "tempered.pickle").write_bytes(pickle.dumps(numpyro_run(tempering=True)))
 
 
 if __name__ == "__main__":
