@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from pdmp_jax.adaptation.adapters import adapters_for
-from pdmp_jax.adaptation.fit import Fit
 from pdmp_jax.adaptation.flights import SELECT, FlightState, FlightWarmup
 from pdmp_jax.adaptation.loop import Run, adapt, adapt_and_draw, count_windows, draw
 from pdmp_jax.adaptation.ready import Keys, Outcome, Request
@@ -18,6 +17,7 @@ from pdmp_jax.kernels.steps import Driver
 from pdmp_jax.kernels.sweep import Chain
 from pdmp_jax.samplers.adjusted import Adjusted, adjusted
 from pdmp_jax.targets.density import values_of
+from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
 from pdmp_jax.targets.stand_in import Outline
@@ -157,7 +157,7 @@ def outcome_of(
     }
     if target.dtype != np.float64:
         with np.errstate(all="ignore"):  # a callback that has raised would raise again
-            scales = Fit.first(sampler.center, sampler.basis).scales
+            scales = row_lengths(sampler.basis)
             tuning["noise"] = (
                 0 * one if driver.interrupted else noise(target.density, points, scales)
             )

@@ -12,7 +12,7 @@ from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.stand_in import FEW_DIMENSIONS, count_kept, has_few_jumps
-from pdmp_jax.xla.eager import Values
+from pdmp_jax.xla.eager import Values, namespace
 from pdmp_jax.xla.loops import is_traced
 
 
@@ -110,3 +110,34 @@ def prices(target: Piecewise, candidate: Candidate, dense: bool) -> Prices:
     if candidate.stops == Stops.JUMPS:
         event += count if program.shared_gradient else 2 * (original.cost + product)
     return Prices(flight + 500 + 2 * planes, kick + 300 + planes + event, event)
+
+
+def priorities(
+    target: Piecewise,
+    sampler: Adjusted,
+    ways: Candidate,
+    table: np.ndarray,
+    best: Values,
+    hit_rate: Values,
+    oblique: Values,
+    warped: Values,
+) -> Values:
+    """For each candidate: is it called for, or could it beat the `best` score by enough to compile?
+
+    `table` has their prices under a diagonal basis, and under a dense one.
+    """
+    xp, dense = namespace(best, hit_rate, oblique, warped), target.dimension <= LARGEST_DENSE
+    kinds, leading = (ways.own | ways.looped & dense).astype(int), xp.exp(-best)
+    price, jumps = Prices(*table[kinds, np.arange(len(kinds))].T), ways.stops == Stops.JUMPS
+    count = count_kept(target, Stops.JUMPS) - count_kept(target, Stops.WALLS)
+    promise = leading / price.of(2 * ways.kicked, 1.5 * (hit_rate + jumps * count**0.5))
+
+    called_for = xp.where(jumps, has_few_jumps(target), ways.looped & oblique | sampler.named)
+    # Bounds fold without the event loop, unless the basis has to mix their coordinates.
+    useful = ways.own | jumps | dense & (hit_rate > 0.5)
+    worth = xp.where(ways.looped, useful & (leading > 3e4), True) & (promise > 3)
+    special = worth * (1 + (promise > 30) * (leading < np.inf))
+    priority = xp.where(ways.looped | ways.own, special, 2 * (promise > 1))
+    hopeless = ~ways.looped & (hit_rate > 1.5) & (ways.curved | oblique)
+    unwarpable = (ways.looped | ways.own) & warped
+    return xp.where(called_for, 2 + jumps, priority) * ~(hopeless | unwarpable)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdmp_jax.adaptation.pool import Pool
 from pdmp_jax.kernels.reference import Reference
+from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.stand_in import Bounds
 from pdmp_jax.xla.eager import Values, either, namespace, only_if, pick
@@ -47,8 +48,7 @@ class Fit(NamedTuple):
 
     @property
     def scales(self) -> Values:
-        xp = namespace(self.basis)
-        return xp.abs(self.basis) if self.basis.ndim == 1 else xp.linalg.norm(self.basis, axis=1)
+        return row_lengths(self.basis)
 
     @property
     def fisher_scales(self) -> Values:

@@ -7,7 +7,7 @@ other modes, and the rest *select* a way of flying.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pdmp_jax.adaptation.candidates import (
     candidates_for,
     is_own_stand_in,
     prices,
+    priorities,
     product_cost,
 )
 from pdmp_jax.adaptation.fit import Fit
@@ -204,8 +205,7 @@ class FlightWarmup:
         phase = xp.where(drawing, SELECT, state.phase) if self.selects else LOCATE
         locates = np.False_ if self.sampler.named else phase != SELECT
         closing = self.num_windows - index <= min(_CLOSING, self.num_windows // 6)
-        trial = state.scores.next_trial(self.candidates, self._priorities(state), closing)
-        trial = xp.where(drawing & (state.scores.best == -np.inf), self._fallback(), trial)
+        trial = self._trial(state, drawing, closing)
         record = state.scores.record(trial)
         number = record.candidate.astype(np.int32)
         # Straight flights that pass all jumps are cheap and safe on any target.
@@ -272,39 +272,17 @@ class FlightWarmup:
         kicks, count = xp.maximum(usual * effort, 2), xp.where(effort > 0, 1, usual // 2)
         return Trajectory(kicks, kicks * step, count + 0 * step)
 
-    def _fallback(self) -> Values:
-        """The trial that is most like locating, for a warm-up that is too short to select."""
-        ways, xp = self.candidates, namespace(self.oblique)
+    def _trial(self, state: FlightState, drawing: Values, closing: Values) -> Values:
+        """That for a window which selects, or for the draws."""
+        xp, ways = namespace(state, drawing, self.oblique), self.candidates
+        # The draws of a warm-up that is too short to select are made much as it located.
         likeness = 4 * (ways.looped == xp.asarray(self.oblique)) + 2 * ~ways.curved + ways.kicked
-        return first_trial(xp.argmax(likeness))
-
-    def _priorities(self, state: FlightState) -> Values:
-        """For each candidate: is it called for, or could it win by enough to be compiled?"""
-        ways, xp, hit_rate = (
-            self.candidates,
-            namespace(state, self.oblique),
-            state.location.hit_rate,
+        facts = state.scores.best, state.location.hit_rate, self.oblique, xp.any(state.warped)
+        ranks = priorities(self.target, self.sampler, ways, self.prices, *facts)
+        trial = state.scores.next_trial(ways, ranks, closing)
+        return xp.where(
+            drawing & (state.scores.best == -np.inf), first_trial(xp.argmax(likeness)), trial
         )
-        leading, dense = xp.exp(-state.scores.best), state.fit.basis.ndim == 2
-        kinds = (ways.own | ways.looped & dense).astype(int)
-        price, jumps = (
-            Prices(*self.prices[kinds, np.arange(len(kinds))].T),
-            ways.stops == Stops.JUMPS,
-        )
-        count = count_kept(self.target, Stops.JUMPS) - count_kept(self.target, Stops.WALLS)
-        promise = leading / price.of(2 * ways.kicked, 1.5 * (hit_rate + jumps * count**0.5))
-
-        called_for = xp.where(
-            jumps, self.few_jumps, ways.looped & self.oblique | self.sampler.named
-        )
-        # Bounds fold without the event loop, unless the basis has to mix their coordinates.
-        useful = ways.own | jumps | dense & (hit_rate > 0.5)
-        worth = xp.where(ways.looped, useful & (leading > 3e4), True) & (promise > 3)
-        special = worth * (1 + (promise > 30) * (leading < np.inf))
-        priority = xp.where(ways.looped | ways.own, special, 2 * (promise > 1))
-        hopeless = ~ways.looped & (hit_rate > 1.5) & (ways.curved | self.oblique)
-        unwarpable = (ways.looped | ways.own) & xp.any(state.warped)
-        return xp.where(called_for, 2 + jumps, priority) * ~(hopeless | unwarpable)
 
     def _reference(
         self, state: FlightState, way: Candidate
@@ -396,7 +374,7 @@ class FlightWarmup:
         ends = pool.points[:, -1]
         if self.may_warp and (bounds := self.outline.bounds) is not None:
             due = (settings.phase == LOCATE) & ~self.oblique
-            warped = warped | due & poles(pool, Warp.of(bounds, warped).rest_of(bounds))
+            warped = warped | due & poles(pool, cast(Bounds, self.folds(warped)))
             warps = Warp.of(bounds, warped), Warp.of(bounds, warped & ~state.warped)
             pool = only_if(~away & warped.any(), partial(in_warp, pool, *warps), pool)
         own = pool.separated(self.target.density, ends, ~away & (window.index >= 2))

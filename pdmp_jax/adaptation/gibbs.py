@@ -26,6 +26,7 @@ from pdmp_jax.kernels.sweep import Chain, Move
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.blocks import Blocks
+from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.stand_in import Bounds
@@ -177,7 +178,7 @@ class GibbsWarmup:
         }
         if state.fit is not None:
             basis = fit.basis_for(state.fit, self.toll, np.False_, np.False_, None)
-            scales = basis if basis.ndim == 1 else xp.linalg.norm(basis, axis=1)
+            scales = row_lengths(basis)
             settings["basis"] = with_columns(walks.steps, self.smooth, scales)
             settings["root"] = None if basis.ndim == 1 else basis / scales[:, None]
         if state.stretch is not None:

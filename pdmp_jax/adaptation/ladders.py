@@ -13,7 +13,6 @@ import numpy as np
 
 from pdmp_jax.adaptation import modes as found
 from pdmp_jax.adaptation.candidates import product_cost
-from pdmp_jax.adaptation.fit import Fit
 from pdmp_jax.adaptation.loop import Adapter, MoveAdapters, Run, Sometimes, Window
 from pdmp_jax.adaptation.modes import Mode, first_step
 from pdmp_jax.adaptation.pool import Pool
@@ -32,6 +31,7 @@ from pdmp_jax.kernels.sweep import Move
 from pdmp_jax.kernels.tempering import Tempering
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.density import values_of
+from pdmp_jax.targets.frame import row_lengths
 from pdmp_jax.targets.stand_in import Outline, count_kept
 from pdmp_jax.xla.eager import Values, concrete, either, mapped, namespace, only_if, pick
 
@@ -187,7 +187,7 @@ class LadderWarmup:
         points, status = either(fits, crews, state.points), state.status
         steps = xp.where(fits, modes.step, xp.where(scouts, state.steps, rungs.steps))
         cold, sampler = xp.take(points, rungs.cold, axis=1), untempered(self.request, rungs, ())
-        seen = self.starts, cold, status, Fit.first(sampler.center, sampler.basis).scales
+        seen = self.starts, cold, status, row_lengths(sampler.basis)
         status = only_if(
             drawing,
             lambda: guarded(target, self.outline.bounds, sampler, *seen, {stops_of(target)}),

@@ -5,6 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from pdmp_jax.adaptation.loop import count_windows
 from pdmp_jax.arguments import require_count
 
 # The steps of a chain are numbered modulo 2³⁰, and each number has its own random stream.
@@ -16,7 +17,6 @@ MOST = {
     "tempering": 10**4,
 }
 _SCALARS = 15  # kept of each step: the log density, the time and an `Info`
-_WINDOWS = 54  # the most that a warm-up is cut into
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -45,7 +45,7 @@ def require_room(size: int, itemsize: int, **counts: int) -> None:
     The estimate is of what the run cannot do without, so one that fits is never refused. Draws are
     held twice while the result is made, and so is a window of warm-up, with its gradients.
     """
-    rungs, window = counts["tempering"], counts["num_warmup"] // _WINDOWS
+    rungs, window = counts["tempering"], count_windows(counts["num_warmup"])[1]
     rows = {
         "num_draws": counts["num_draws"] * (size + _SCALARS + 2 * rungs),
         "num_warmup": window * (2 * size + _SCALARS),

@@ -36,9 +36,9 @@ _SEVERAL = 10  # flights a draw
 _UNSTABLE = -3  # a log α that stable kicks, tuned to a high acceptance, all but never give
 
 
-def most_events(dimension: int) -> int:
-    """The most events in one flight. No useful flight comes near it."""
-    return 50_000 + 1500 * dimension
+def most_events(max_events: Values, dimension: int) -> Values:
+    """The most events in one flight: the user's limit, or one that no useful flight comes near."""
+    return namespace(max_events).minimum(max_events, 50_000 + 1500 * dimension).astype(np.int32)
 
 
 def count_flights(step_time: Values, flight_time: Values) -> Values:

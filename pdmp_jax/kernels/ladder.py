@@ -125,8 +125,8 @@ def make_ladder(target: Piecewise, prior: Density | None, rungs: Rungs, max_even
     hot, rest = np.arange(len(rungs.betas)) < rungs.cold, 1 - rungs.betas
     powers = xp.stack([rungs.betas, rest * hot, rest * ~hot], axis=1)
     free = np.full(len(powers), ANY_MODE, np.int32)
-    limit = namespace(max_events).minimum(max_events, most_events(target.dimension))
-    pace = np.True_, rungs.cold, rungs.num_sweeps, limit.astype(np.int32), count_kicks(target)
+    limit = most_events(max_events, target.dimension)
+    pace = np.True_, rungs.cold, rungs.num_sweeps, limit, count_kicks(target)
     return Ladder(target.density, prior, laws, walls, powers, free, *pace)
 
 

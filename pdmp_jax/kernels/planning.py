@@ -133,8 +133,8 @@ def make_sweep(
     if is_traced(target.chart):  # a concrete one was checked when it was made
         valid &= target.chart.valid()
     kinds = tuple(map(kind, options))
-    limit = namespace(max_events).minimum(max_events, most_events(target.dimension))
-    times = flight_time, real(step_time), limit.astype(np.int32)
+    limit = most_events(max_events, target.dimension)
+    times = flight_time, real(step_time), limit
     flights = Flights(kicked, outline.bounds, kinds, chosen, num_kicks * kicked, *times, valid)
     nonstop_flights = (chosen == options.index(Stops.NONE)) if Stops.NONE in options else False
     warps = sampler.warped & nonstop_flights & (not sampler.named)

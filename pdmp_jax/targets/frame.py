@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.eager import Values, namespace
 from pdmp_jax.xla.loops import entry
 
 GRAIN = 1e-3  # in standard deviations
@@ -27,9 +28,9 @@ def inverse_of(basis: Array) -> Array:
     return jnp.linalg.inv(basis / scales[:, None]) / scales
 
 
-def row_lengths(basis: Array) -> Array:
+def row_lengths(basis: Values) -> Values:
     """The scale of each coordinate under a basis."""
-    return jnp.abs(basis) if basis.ndim == 1 else jnp.linalg.norm(basis, axis=1)
+    return abs(basis) if basis.ndim == 1 else namespace(basis).linalg.norm(basis, axis=1)
 
 
 def is_regular(basis: Array, slack: float = 1) -> Array:
