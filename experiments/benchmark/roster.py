@@ -52,7 +52,7 @@ ENTRANTS = {
 SMALL = {
     "cube": ["nuts", "gibbs", "tmg-hmc"],
     "orthant": ["gibbs", "nuts", "tmg-hmc"],
-    "polytope": ["billiard", "hit-and-run", "gibbs", "tmg-hmc"],
+    "polytope": ["hit-and-run", "billiard", "gibbs", "tmg-hmc"],
     "jump": ["searched-walk", "nuts"],
     "zero_one": ["searched-walk", "slice"],
     "coal": ["searched-walk", "nuts"],
@@ -65,11 +65,11 @@ LARGE = {
     "stick": ["fitted-slice", "walk", "nuts"],
     "change": ["fitted-slice", "walk"],
     "threshold": ["fitted-slice", "walk"],
-    "errors": ["walk", "fitted-slice"],
+    "errors": ["fitted-slice", "walk"],
     "lasso": ["microcanonical-16", "nuts"],
     "field": ["microcanonical-8", "nuts"],
     "image": ["nuts"],
-    "probit": ["nuts", "microcanonical-3"],
+    "probit": ["microcanonical-3", "nuts"],
 }
 PEERS = SMALL | LARGE
 
