@@ -4,6 +4,7 @@ nav:
   - index.md
   - Tasks:
       - change-point.md
+      - latents.md
       - constraints.md
       - black-box.md
       - numpyro.md
