@@ -107,12 +107,8 @@ class Selection:
     warmup: FlightWarmup
 
     def update(self, state: FlightState, window: Window) -> FlightState:
-        warmup, pool, info, settings = (
-            self.warmup,
-            window.pool,
-            window.trace.info,
-            window.run.settings,
-        )
+        warmup, pool, info = self.warmup, window.pool, window.trace.info
+        settings = window.run.settings
         xp, flown, price = namespace(state, window.trace), settings.trajectory, settings.price
         events = pool.mean(info.num_hits + info.num_bounces)
         cost = (flown.num_flights - 1) * price.flight + price.of(
@@ -131,7 +127,8 @@ class Selection:
             acceptance = xp.clip(pool.mean(info.acceptance) / 0.75, 0.3, 1)
             handicap *= xp.where(blind, (xp.minimum(flown.flight_time, 1) * acceptance) ** 2, 1)
         scores = state.scores.scored(settings.trial, flown, state.persistence.worst, cost, handicap)
-        return state._replace(scores=scores)
+        is_last = window.index == warmup.num_windows - 1
+        return state._replace(scores=either(is_last, scores.recent(), scores))
 
 
 class Metric:

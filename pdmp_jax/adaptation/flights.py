@@ -28,7 +28,7 @@ from pdmp_jax.adaptation.low_rank import Stretch
 from pdmp_jax.adaptation.poles import in_warp, poles
 from pdmp_jax.adaptation.pool import Persistence
 from pdmp_jax.adaptation.ready import Keys, Request
-from pdmp_jax.adaptation.selection import Scores, Trajectory, first_trial
+from pdmp_jax.adaptation.selection import CLOSING, Scores, Trajectory, first_trial
 from pdmp_jax.adaptation.step_size import StepSize, event_budget
 from pdmp_jax.exploration.guards import guarded
 from pdmp_jax.exploration.search import KnownModes, most_promising
@@ -51,7 +51,6 @@ from pdmp_jax.xla.eager import Values, concrete, either, lazily, namespace, only
 from pdmp_jax.xla.loops import is_traced
 
 LOCATE, SEARCH, SELECT = map(np.int32, range(3))
-_CLOSING = 3  # the last windows, which only measure the leader
 # The acceptance aimed at: with no kicks, with kicks past surfaces, with kicks, and with kicks in
 # few dimensions, where a rejection mostly means a place that is too curved for the step.
 _AIMS, _FEW = (0.3, 0.4, 0.72, 0.87), 30
@@ -204,7 +203,7 @@ class FlightWarmup:
         drawing = index >= self.num_windows
         phase = xp.where(drawing, SELECT, state.phase) if self.selects else LOCATE
         locates = np.False_ if self.sampler.named else phase != SELECT
-        closing = self.num_windows - index <= min(_CLOSING, self.num_windows // 6)
+        closing = self.num_windows - index <= min(CLOSING, self.num_windows // 6)
         trial = self._trial(state, drawing, closing)
         record = state.scores.record(trial)
         number = record.candidate.astype(np.int32)

@@ -14,6 +14,7 @@ from pdmp_jax.xla.eager import Values, either, namespace, pick
 
 _TIMES = math.pi / 2 * 2.0 ** np.arange(-4, 7)
 _QUARTER_TURN = 4  # its place among those
+CLOSING = 3  # the last windows, which only measure the leader
 _FEW_KICKS, _MOST_KICKS = 8, 1024
 # From one draw to the next, the slowest autocorrelation should decay by this much. While it is
 # only being measured, less will do.
@@ -39,6 +40,7 @@ class Record(NamedTuple):
         step: The latest time between kicks for its candidate; zero if there is none yet.
         longest: Its place in the range of flight times, as a time.
         candidate: The number of its candidate.
+        age: How many windows have been scored since its last.
     """
 
     score: Values
@@ -50,6 +52,7 @@ class Record(NamedTuple):
     step: Values
     longest: Values
     candidate: Values
+    age: Values
 
 
 class Scores(NamedTuple):
@@ -60,7 +63,7 @@ class Scores(NamedTuple):
     @classmethod
     def empty(cls, num_candidates: int, dtype: Any) -> "Scores":
         rows = [
-            Record(-np.inf, 1, 1, 1, 1, 0, 0, time, number)
+            Record(-np.inf, 1, 1, 1, 1, 0, 0, time, number, 0)
             for number in range(num_candidates)
             for time in _TIMES
         ]
@@ -167,14 +170,22 @@ class Scores(NamedTuple):
             flight_time=flown.flight_time,
             doubt=xp.where(tried, 0, xp.where(short, 0.7, 0.15)),
             step=step,
+            age=0 * step,
         )
         others = self.columns._replace(
             doubt=self.columns.doubt + 0.08 + gain,
+            age=self.columns.age + 1,
             step=xp.where(self.columns.candidate == old.candidate, step, self.columns.step),
         )
         row, here = xp.stack(new), np.arange(len(table))[:, None] == trial
         following = xp.where(here, row, xp.stack(others, axis=1)).astype(table.dtype)
         return Scores(xp.where(xp.all(xp.isfinite(row)) & (step > 0), following, table))
+
+    def recent(self) -> "Scores":
+        """Without the trials that the last windows have not flown, which suit an older fit."""
+        xp, columns = namespace(self), self.columns
+        score = xp.where(columns.age < CLOSING, columns.score, -np.inf)
+        return Scores(xp.stack(columns._replace(score=score), axis=1))
 
 
 def first_trial(candidate: Values) -> Values:

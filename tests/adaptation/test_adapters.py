@@ -148,6 +148,16 @@ def test_selection_settles_on_the_trial_that_mixes_best(rng):
     assert best
 
 
+def test_the_draws_never_take_a_trial_that_was_last_flown_under_an_older_fit(rng):
+    (warmup, state), flown = flights(5), []
+    state = state._replace(phase=SELECT)
+    for index in range(5, 27):  # each of the last windows, by chance, makes its trial look poor
+        flown.append(warmup.planned(np.int32(index), state)[1].settings.trial)
+        points = normals(rng, 5, 0.999 if index > 23 else 0.5)
+        state = after(adapters.Selection(warmup), warmup, state, index, points, -points)
+    assert warmup.planned(np.int32(27), state)[1].settings.trial in flown[-3:]
+
+
 @pytest.mark.parametrize(
     ("drop", "width", "moved"),
     [(200, 1, 1), (3, 1, 0), (200, np.exp(2), 0)],
