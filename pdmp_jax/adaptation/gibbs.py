@@ -37,9 +37,10 @@ _AIMS = 0.3, 0.78  # the acceptance of flights: without kicks, and with them
 _MOST_KICKS, _KICKS_AT_FIRST, _FIRST_WINDOWS = 256, 12, 5
 # For each draw: the most sweeps; and in counted nanoseconds, a cost that is hardly noticed and the
 # most that is allowed.
-_MOST_SWEEPS, _CHEAP, _DEAREST = 1000, 1e6, 3e7
+_MOST_SWEEPS, _CHEAP, _DEAREST = 1000, 1e6, 2e7
 # From one draw to the next the slowest autocorrelation decays by the first, or if cheap the second.
 _DECAYS = 0.45, 1.2
+_SWEEPS_TO_ARRIVE = 100  # in a step, for a chain that is outside the support
 REMEMBERED = 4  # windows of flights that the fit is made from
 
 
@@ -149,7 +150,7 @@ class GibbsWarmup:
         cost = sweep_cost(target, self.blocks, kicks)
         sweeps = xp.clip(_CHEAP / cost, *(decay / state.decay for decay in _DECAYS))
         sweeps = xp.ceil(xp.minimum(sweeps, xp.minimum(_DEAREST / cost, _MOST_SWEEPS)))
-        sweeps = xp.where(arriving, 1, sweeps)
+        sweeps = xp.where(arriving, xp.clip(_DEAREST // 10 // cost, 3, _SWEEPS_TO_ARRIVE), sweeps)
         step_time = xp.asarray(sweeps * sampler.flight_time, target.dtype)
         if self.step_time is not None:
             step_time = either(drawing, xp.asarray(self.step_time, target.dtype), step_time)

@@ -55,7 +55,10 @@ class Arrival:
         points = only_if(
             ~xp.any(found), lambda: concrete(inside(eager, self.seeds, target, points)), points
         )
-        return state._replace(points=points, warped=self.warmup.near_bounds(points))
+        moved = xp.sum(~found & xp.any(found), dtype=np.int32)
+        return state._replace(
+            points=points, warped=self.warmup.near_bounds(points), num_moved=moved
+        )
 
 
 @dataclass
@@ -69,7 +72,9 @@ class Proposals:
         pairs = zip(counts.accepted, counts.tried, strict=True)
         rates = [pool.mean(accepted) / (pool.mean(tried) + 1e-9) for accepted, tried in pairs]
         families = [family for family in self.warmup.blocks.families if not family.values]
-        return state._replace(walks=state.walks.updated(families, pool, rates))
+        bounds, size = self.warmup.bounds, self.warmup.target.dimension
+        spans = np.full(size, np.inf) if bounds is None else bounds.upper - bounds.lower
+        return state._replace(walks=state.walks.updated(families, pool, rates, spans))
 
 
 @dataclass
@@ -96,6 +101,7 @@ class Repetition:
         decay = xp.clip(-xp.log(xp.maximum(lasting, 1e-3)), 0.15, 3) / sweeps
         # Times are averaged, not rates: a window that has missed a rare, slow event looks quick.
         share = xp.where(window.index < _SETTLED, 0.7, 0.3)
+        share *= xp.any(pool.points != 0)  # where nothing moves, more sweeps would not help
         decay = 1 / (share / decay + (1 - share) / state.decay)
         return state._replace(persistence=persistence, decay=decay.astype(state.decay.dtype))
 

@@ -20,7 +20,7 @@ from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.targets.blocks import Blocks, blocks_with
 from pdmp_jax.targets.stand_in import bounds_of
 from pdmp_jax.targets.target import outward
-from pdmp_jax.xla.eager import concrete
+from pdmp_jax.xla.eager import Values, concrete, namespace
 from pdmp_jax.xla.loops import is_traced
 
 
@@ -82,4 +82,13 @@ def _warmed(
         return _warmed(driver, keys, request, blocks_with(target, blocks.latents, False), True)
     sampler, step_time, _ = last.settings
     findings = {"num_moved": state.num_moved, "dropped": np.bool_(dropped)}
+    findings["tied"] = (state.num_moved > 0) & _stand_still(blocks, trace.points)
     return outcome_of(driver, request, last, trace, sampler, step_time, findings)
+
+
+def _stand_still(blocks: Blocks, points: Values) -> Values:
+    """Whether some family of integers that may be tied to others has never changed."""
+    several = len(blocks.every) > 1
+    tied = (f.columns[0] for f in blocks.every if f.whole and (several or f.num_colours != 1))
+    still = [namespace(points).all(points[..., own] == points[:1, :1, own]) for own in tied]
+    return (sum(still) > 0) & (points.shape[1] >= 100)

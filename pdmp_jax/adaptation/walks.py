@@ -11,6 +11,7 @@ from pdmp_jax.targets.blocks import Family
 from pdmp_jax.xla.eager import Values, namespace
 
 _AIM, _MEMORY = 0.4, 0.8
+_WIDEST = 1e5  # in short steps: bounds that are further apart say nothing
 _SLIGHT = 0.1  # a squared correlation at which a slope is halved, since it may be noise
 
 
@@ -34,9 +35,12 @@ class Walks(NamedTuple):
         return cls(ones, 1000 * ones, *[0 * ones] * 3)
 
     def updated(
-        self, families: Sequence[Family], pool: Pool, acceptances: Sequence[Values]
+        self, families: Sequence[Family], pool: Pool, acceptances: Sequence[Values], spans: Values
     ) -> "Walks":
-        """Those after a window in which the short steps of each family had these acceptances."""
+        """Those after a window in which the short steps of each family had these acceptances.
+
+        A latent reaches across its span, if bounds give it one; or else twice across its family.
+        """
         xp, (steps, reaches, slopes, variances, covariances) = namespace(self, pool), self
         offsets = pool.points - xp.mean(pool.points, axis=1, keepdims=True)
         variances = _MEMORY * variances + pool.mean(offsets**2)
@@ -46,9 +50,9 @@ class Walks(NamedTuple):
             odds = xp.tan(np.pi / 2 * xp.clip(acceptance, 0.02, 0.98)) / np.tan(np.pi / 2 * _AIM)
             step = xp.clip(steps[latents] * odds**0.6, 0.6 if family.whole else 1e-30, 1e30)
             reach = xp.maximum(2 * xp.ptp(pool.points[..., latents]), 8 * step)
-            span = family.upper - family.lower + 1
+            span = spans[latents]
             steps = with_columns(steps, latents, xp.minimum(step, span / 2))
-            reaches = with_columns(reaches, latents, xp.minimum(reach, span))
+            reaches = with_columns(reaches, latents, xp.where(span < _WIDEST * step, span, reach))
             for row in others:
                 product = _MEMORY * covariances[row] + pool.mean(
                     offsets[..., row] * offsets[..., latents]

@@ -5,11 +5,12 @@ import numpy as np
 from pdmp_jax.targets.blocks import Blocks
 from pdmp_jax.xla.eager import Values, namespace
 
+_SHORT = 100_000  # a range of integers in which any start will do
 _PLAUSIBLE = 50.0  # a prior that gives larger numbers than this is too vague to start from
 
 
 def dispersed(blocks: Blocks, starts: Values, guesses: Values) -> Values:
-    """Every other chain with its few-valued latents at random, and every other pair at `guesses`.
+    """Every other chain with its integers changed at random, and every other pair at `guesses`.
 
     Those are draws from the prior, if there is one. They fall into the mode that the prior favours,
     such as one order of a mixture's components.
@@ -20,10 +21,10 @@ def dispersed(blocks: Blocks, starts: Values, guesses: Values) -> Values:
     rng = np.random.default_rng(0)
     for family in (family for family in blocks.every if family.whole):
         columns, span = family.columns[0], family.upper - family.lower + 1
-        values = xp.clip(starts[:, columns], family.lower, family.upper)
-        drawn = family.lower + xp.floor(span * rng.random(values.shape))
-        values = xp.where((chains % 2 == 1) & bool(family.values), drawn, values)
-        starts = with_columns(starts, columns, values)
+        given, lots = starts[:, columns], rng.random((len(starts), len(columns)))
+        drawn = xp.where(span <= _SHORT, family.lower + span * lots, given - 2 + 5 * lots)
+        values = xp.where(chains % 2 == 1, xp.floor(drawn), given)
+        starts = with_columns(starts, columns, xp.clip(values, family.lower, family.upper))
     return starts
 
 

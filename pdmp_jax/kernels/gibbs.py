@@ -84,7 +84,8 @@ class Gibbs:
 
     Attributes:
         flights: Those of the smooth coordinates, if there are any.
-        arriving: Whether the latents move alone, and may be outside the support.
+        arriving: Whether the latents move alone, and may be outside the support. Once they are
+            inside, one sweep is enough.
     """
 
     blocks: Blocks
@@ -106,7 +107,8 @@ class Gibbs:
         counts = tuple(jnp.zeros_like(m.steps) for m in self.moves if not m.family.values)
         statistics = GibbsStatistics(smooth, smooth, jnp.int32(0), counts, counts, zero)
         first = _Sweeping(chain, Info.none()._replace(acceptance=zero), statistics, zero)
-        count = jnp.where(status == 0, self.num_sweeps, 0)
+        arrived = self.arriving & ~(chain.logdensity == -jnp.inf)
+        count = jnp.where(status == 0, jnp.where(arrived, 1, self.num_sweeps), 0)
         sweep = partial(self._sweep, rng_key, density)
         following, info, statistics, change = lax.fori_loop(jnp.int32(0), count, sweep, first)
 

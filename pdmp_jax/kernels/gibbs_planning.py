@@ -7,7 +7,7 @@ import numpy as np
 
 from pdmp_jax.kernels.flights import Flights, count_flights
 from pdmp_jax.kernels.gibbs import Gibbs
-from pdmp_jax.kernels.local import TRIES, Local
+from pdmp_jax.kernels.local import Local
 from pdmp_jax.kernels.nonstop import Nonstop
 from pdmp_jax.kernels.planning import can_kick
 from pdmp_jax.kernels.reference import LowRank, Reference
@@ -31,7 +31,7 @@ def blocks_for(target: Piecewise, sampler: Adjusted) -> Blocks | None:
 def sweep_cost(target: Piecewise, blocks: Blocks, num_kicks: Values) -> Values:
     """That of one sweep, in about nanoseconds."""
     cost = sum(
-        (len(f.values) or TRIES + 1) * f.passes * (200 + f.cost + 8 * f.columns.size)
+        (len(f.values) or f.walk[0] + 1) * f.passes * (500 + f.cost + 8 * f.columns.size)
         for f in blocks.families
     )
     if (part := blocks.smooth) is None:

@@ -20,9 +20,7 @@ from pdmp_jax.targets.marginal import weighed
 from pdmp_jax.xla.eager import Values
 from pdmp_jax.xla.loops import entry, open_uniforms
 
-TRIES = 2  # proposals of a walk, for each block in a sweep
 _TRIES_TO_ARRIVE = 30
-_FAR = 0.2  # the share of them that may go anywhere in the family's range
 _LAZINESS = 0.2  # without it, two values of equal weight would take turns for ever
 LocalDensity = Callable[[Values], Array]
 
@@ -78,7 +76,7 @@ class Local:
     def swept(self, rng_key: PRNGKey, density: LocalDensity, values: Array) -> tuple[Array, Tally]:
         """The values at the family's `columns`, after a turn for each block."""
         family, count = self.family, values.shape[1]
-        rows, move = (2, self._drawn) if family.values else (2 * TRIES + 1, self._walked)
+        rows, move = (2, self._drawn) if family.values else (2 * family.walk[0] + 1, self._walked)
         uniforms = open_uniforms(rng_key, rows * count).reshape(rows, count).astype(values.dtype)
         turn = partial(move, density, lax.optimization_barrier(uniforms))
         if family.num_colours == 1:
@@ -121,18 +119,20 @@ class Local:
         family, span = self.family, jnp.log(jnp.maximum(self.reaches / self.steps, 1))
         along = jnp.concatenate([jnp.ones_like(values[:1]), self.slopes])
 
+        usual, share = family.walk
+
         def attempt(number: Array, walk: _Walk) -> _Walk:
             # Attempt −1 goes nowhere. It finds the density with no more to compile.
-            real, row = number >= 0, number % TRIES
+            real, row = number >= 0, number % usual
             lot, level, current = (
                 entry(uniforms, 1 + row),
-                entry(uniforms, 1 + TRIES + row),
+                entry(uniforms, 1 + usual + row),
                 walk.log,
             )
-            far = (lot < _FAR) & ~self.arriving
-            short = jnp.abs(0.3 + 1.4 * (lot - _FAR) / (1 - _FAR))
+            far = (lot < share) & ~self.arriving
+            short = jnp.abs(0.3 + 1.4 * (lot - share) / (1 - share))
             length = (
-                self.steps * jnp.where(far, jnp.exp(span * lot / _FAR), short) * jnp.abs(walk.way)
+                self.steps * jnp.where(far, jnp.exp(span * lot / share), short) * jnp.abs(walk.way)
             )
             length = jnp.maximum(jnp.round(length), 1) if family.whole else length
             proposal = walk.values + jnp.where(real & mine, jnp.sign(walk.way) * length, 0) * along
@@ -161,7 +161,7 @@ class Local:
 
         way = jnp.where(uniforms[0] < 0.5, -1, 1).astype(values.dtype)
         first = _Walk(values, jnp.zeros_like(way), way, Tally.none(way))
-        tries = jnp.where(self.arriving, jnp.int32(_TRIES_TO_ARRIVE), jnp.int32(TRIES))
+        tries = jnp.where(self.arriving, jnp.int32(_TRIES_TO_ARRIVE), jnp.int32(usual))
         walk = lax.fori_loop(jnp.int32(-1), tries, attempt, first)
         return walk.values, walk.tally
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pdmp_jax.kernels.state import Info
 from pdmp_jax.mixing import FEWEST_DRAWS, plainly_mixed, slowest, statistic
-from pdmp_jax.results.flights import from_rejections, from_sticking, from_structure, from_two_modes
+from pdmp_jax.results.flights import from_rejections, from_sticking, from_two_modes
+from pdmp_jax.results.latents import from_range, from_structure
 from pdmp_jax.results.missed import from_funnel, from_scan
 from pdmp_jax.results.rounding import from_noise, from_poles, from_precision
 from pdmp_jax.targets.layout import describe
@@ -23,14 +24,14 @@ class Draws(NamedTuple):
         flat: The draws, with axes (chain, draw, coordinate).
         state: The saved state, whose points are in the same coordinates.
         rounds: For each coordinate, whether rounding could harm it.
-        only_integers: Whether all are integers, which a flight may well leave as they are.
+        integers: For each, whether it is one. A flight may well leave those as they are.
     """
 
     names: list[str]
     flat: np.ndarray
     state: Mapping[str, Any]
     rounds: np.ndarray
-    only_integers: bool = False
+    integers: np.ndarray
 
 
 def totals(info: Info) -> Info:
@@ -40,7 +41,7 @@ def totals(info: Info) -> Info:
 
 def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) -> list[str]:
     """The warnings for a run. A `trial` stands for another, so its limits follow its length."""
-    names, flat, state, rounds, only_integers = draws
+    names, flat, state, rounds, integers = draws
     total, place = totals(info), partial(describe, names)
     adjusted, tempered = "undefined_at" in state, "replicas" in state
     # Tempering takes its own way round a jump that is seldom crossed.
@@ -50,7 +51,7 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
         chain = np.argmax(infinite if infinite.any() else np.sum(info.num_undefined, axis=1))
         where = place(np.asarray(state["undefined_at"])[chain])
         if "reaches" in state:
-            messages += from_structure(total.num_abandoned, bool(state.get("dropped", False)))
+            messages += from_structure(total.num_abandoned, state)
             total = total._replace(num_abandoned=0)
         messages += from_rejections(total, where, bool(infinite.any()))
     whole = np.isfinite(logdensity).all(axis=1)
@@ -66,9 +67,10 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
     if real_names:
         messages += _from_stillness(real_names, reals, has_equalities="origin" in state)
         coarse = from_precision(real_names, reals, state) or coarse or from_poles(real_names, reals)
+    coarse += from_range(names, flat, integers) if integers.any() else []
     if adjusted:
         own = Info._make(np.asarray(part)[whole] for part in info)
-        stuck = from_sticking(labels, series, flat, own, place, only_integers)
+        stuck = from_sticking(labels, series, flat, own, place, bool(integers.all()))
         witnesses = np.asarray(state.get("witnesses", np.nan))
         messages += stuck + from_two_modes(witnesses, flat, logdensity, place)
     messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size, tempered)

@@ -84,21 +84,6 @@ def from_rejections(total: Info, place: str, infinite: bool) -> list[str]:
     return messages
 
 
-def from_structure(num_mismatches: int, dropped: bool) -> list[str]:
-    """Warnings that the changes in a sweep's terms did not add up to that of the log density."""
-    cause = "Does it give the same value each time, or hide an infinity behind a zero?"
-    if num_mismatches:
-        return [
-            f"The terms that local moves go by did not add up to the log density in "
-            f"{_counted(num_mismatches, 'step')}, so the draws may be wrong. {cause} Outside "
-            "`jit`, a run whose warm-up meets this goes by the whole density instead."
-        ]
-    return [
-        "The terms that were found in the log density did not add up to it, so they were dropped. "
-        f"Each latent was moved alone, which is right but slow. {cause}"
-    ] * dropped
-
-
 def from_sticking(
     labels: list[str], series: np.ndarray, flat: np.ndarray, info: Info, place: Any, whole: bool
 ) -> list[str]:

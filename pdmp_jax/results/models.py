@@ -143,7 +143,7 @@ class ModelResult(Result):
         real = marked(lambda name: sites[name].dtype.kind == "f")
         flat = flat.astype(self.logdensity.dtype, copy=False)
         rounds = real & ~marked(self.unrounded.__contains__) & np.any(flat != flat[:1, :1], (0, 1))
-        return Draws(names, flat, {**self.state, **self.places}, rounds, not real.any())
+        return Draws(names, flat, {**self.state, **self.places}, rounds, ~real)
 
     def to_arviz(self, *, coords: Any = None, dims: Any = None) -> Any:
         """As for any result, and with the model's log likelihood and observed data."""

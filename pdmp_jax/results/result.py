@@ -135,7 +135,7 @@ class Result:
     def _judged(self) -> Draws:
         (names, flat), whole = flattened(self.draws), Layout.shaped(self.draws, 2).whole
         flat = flat.astype(self.logdensity.dtype, copy=False) if whole.any() else flat
-        return Draws(names, flat, self.state, ~whole, bool(whole.all()))
+        return Draws(names, flat, self.state, ~whole, whole)
 
     def warnings(self) -> list[str]:
         """What may be wrong with the run, in plain words. Of use for a run made inside `jit`."""

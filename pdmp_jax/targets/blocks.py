@@ -36,7 +36,7 @@ class Family:
     Attributes:
         part: Its columns are the latents, then each block's first companion, and so on.
         values: Those of an integer latent, if they are few; or else none.
-        is_plate: Whether each entry of each term reads one block.
+        is_plate: Whether each entry of each term reads one block at most.
         num_colours: `None` if traced data decide it.
         cost: That of evaluating its terms once, in about nanoseconds.
         lower: With `upper`, the inclusive bounds of integers.
@@ -58,6 +58,14 @@ class Family:
     def columns(self) -> np.ndarray:
         """A row for the latents, and one for each companion."""
         return self.part.columns.reshape(-1, self.ledger.count)
+
+    @property
+    def walk(self) -> tuple[int, float]:
+        """For latents that walk: the proposals in a sweep, and the share of them that go far.
+
+        A few latents that the whole target hangs on may have modes anywhere in their range.
+        """
+        return (2, 0.2) if self.ledger.count >= _MANY else (16, 0.75)
 
     @property
     def passes(self) -> int:
@@ -226,8 +234,7 @@ def _family(
         name,
         bool(bounds),
         values,
-        all(len(s) == 1 and not wide and (is_traced(s) or s[0].min() >= 0) for s, wide in reads)
-        and bool(reads),
+        bool(reads) and all(len(slots) <= 1 and not wide for slots, wide in reads),
         None if is_traced(colours) else int(colours.max()) + 1,
         part.cost if part.graph else target.density.original.cost,
         Ledger.of(reads, shapes, count),

@@ -99,12 +99,14 @@ class Ledger:
         groups: The numbers of the terms, in groups that read alike.
         routes: For each group, one for each of its slots.
         wide: For each group, whether each block enters all of it; or `None` if none does.
+        unread: For each group, which of its entries read no block; or `None` if all do.
     """
 
     count: int = field(metadata={"static": True})
     groups: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
     routes: tuple[tuple[_Route, ...], ...]
     wide: tuple[Values, ...]
+    unread: tuple[Values, ...]
 
     @classmethod
     def of(cls, reads: Sequence[Reads], shapes: Sequence[tuple[int, ...]], count: int) -> "Ledger":
@@ -112,7 +114,7 @@ class Ledger:
         for number, ((slots, wide), shape) in enumerate(zip(reads, shapes, strict=True)):
             keys = tuple(id(s) if is_traced(s) else (s.shape, s.tobytes()) for s in slots)
             groups.setdefault((shape, keys, wide), []).append(number)
-        routes, masks = [], []
+        routes, masks, unread = [], [], []
         for slots, wide in (reads[numbers[0]] for numbers in groups.values()):
             mask, own = np.isin(np.arange(count), list(wide)), []
             for place, slot in enumerate(slots if len(wide) < count else ()):
@@ -124,7 +126,18 @@ class Ledger:
                 own.append(_Route.of(slot, count))
             routes.append(tuple(own))
             masks.append(mask if wide else None)
-        return cls(count, tuple(map(tuple, groups.values())), tuple(routes), tuple(masks))
+            none = sum((slot >= 0 for slot in slots), np.int32(bool(wide))) == 0
+            unread.append(none if is_traced(none) or none.any() else None)
+        numbers = tuple(map(tuple, groups.values()))
+        return cls(count, numbers, tuple(routes), tuple(masks), tuple(unread))
+
+    def others(self, terms: Sequence[Array], dtype: np.dtype) -> Values:
+        """The sum of the entries that no block enters, such as the rows with nothing missing."""
+        return sum(
+            jnp.sum(jnp.where(mask, *merged([terms[number] for number in numbers], dtype), 0))
+            for numbers, mask in zip(self.groups, self.unread, strict=True)
+            if mask is not None
+        )
 
     def sums(self, terms: Sequence[Array], dtype: np.dtype) -> Array:
         """For each block, the sum of the terms that it enters. −∞ in one of them hides NaN."""

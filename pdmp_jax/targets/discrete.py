@@ -109,10 +109,14 @@ def _for_each_leaf(bounds: Any, position: Any, name: str) -> list[Ends | None]:
     return [pair for pairs in found for pair in pairs]
 
 
+def largest_integer(dtype: Any) -> int:
+    """That for which a point of this dtype still has room for a cell."""
+    return 2 ** min(np.finfo(dtype).nmant - 1, 30)
+
+
 def _checked(pair: Ends, shape: tuple[int, ...], name: str, dtype: Any) -> Ends:
     """Bounds as whole numbers of the point's dtype, which broadcast to a leaf."""
-    most = 2 ** min(np.finfo(dtype).nmant - 1, 30)  # beyond which the dtype has no room for a cell
-    ends = []
+    most, ends = largest_integer(dtype), []
     for end, sign in zip(pair, (-1, 1), strict=True):
         end = sign * np.inf if end is None else end
         end = namespace(end).asarray(end, dtype)

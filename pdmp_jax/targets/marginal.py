@@ -87,7 +87,7 @@ class Marginal:
         """The terms that no latent enters; and for each value, each block's log density there."""
         rest, *terms = self.summation([*self.consts, own])
         each = len(terms) // len(self.summation.values)
-        return rest, [
+        return rest + self.ledger.others(terms, own.dtype), [
             self.ledger.sums(terms[at : at + each], own.dtype) for at in range(0, len(terms), each)
         ]
 

@@ -279,7 +279,7 @@ class Piecewise:
                 counts[shape, role, site.operation, site.source] += count
         lines = [f"Target in {self.dimension} dimensions with {self.num_surfaces} surfaces"]
         lines += [
-            f"  {count:6d} {shape}, {role}: `{operation}` at {source}"
+            f"  {count:6d} {shape}, {role}: `{operation}`" + f" at {source}" * bool(source)
             for (shape, role, operation, source), count in counts.items()
             if count
         ]

@@ -193,3 +193,25 @@ def test_the_benchmarks_models_run_cleanly_and_agree_in_both_spellings(name):
     )
     differences = first.draws[problem.reported[0]] - second.draws[problem.reported[0]]
     assert_mean(differences, 0)
+
+
+@pytest.mark.parametrize("traced", [False, True], ids=["plain", "traced"])
+def test_rows_with_nothing_missing_still_count(traced):
+    rng = np.random.default_rng(0)
+    x, missing = 1.0 * (rng.random(300) < 0.4), np.arange(0, 300, 5)
+    y = 2 * x + rng.standard_normal(300)
+
+    def run(key, missing):
+        def logdensity(p):
+            filled = jnp.asarray(x).at[missing].set(p["z"])
+            return -jnp.sum((y - p["slope"] * filled) ** 2) / 2
+
+        start = {"slope": 0.0, "z": np.zeros(60, int)}
+        return pdmp.sample(key, pdmp.discrete(logdensity, {"z": (0, 1)}), start)
+
+    slopes = 1 + 2 * MIDDLES
+    zero, one = (-((y - value * slopes[:, None]) ** 2) / 2 for value in (0, 1))
+    logs = np.where(np.arange(300) % 5 == 0, np.logaddexp(zero, one), np.where(x, one, zero))
+    result = (jax.jit(run) if traced else run)(KEY, missing)
+    assert result.warnings() == []
+    assert_mean(result.draws["slope"], special.softmax(logs.sum(axis=1)) @ slopes)

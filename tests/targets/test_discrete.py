@@ -103,6 +103,40 @@ def test_an_integer_that_rightly_stays_is_no_alarm_and_a_stuck_one_is():
     assert any("The chains disagree" in message for message in messages)
 
 
+def test_integers_that_are_tied_where_no_other_chain_can_follow_are_an_alarm():
+    def permutation(p):
+        return jnp.where(jnp.all(jnp.sort(p["z"]) == np.arange(16)), -(p["x"] ** 2), -jnp.inf)
+
+    target, start = pdmp.discrete(permutation, {"z": (0, 15)}), {"z": np.arange(16), "x": 0.0}
+    with told() as messages:
+        pdmp.sample(KEY, target, start, num_draws=100, num_warmup=75)
+    assert any("never changed" in message for message in messages)
+
+
+def test_counts_that_are_tied_across_leaves_are_an_alarm():
+    def sums(p):
+        value = -jnp.sum((p["a"] - 10 * p["x"]) ** 2) / 100
+        return jnp.where(jnp.all(p["a"] + p["b"] == 40), value, -jnp.inf)
+
+    start = {"a": np.full(30, 20), "b": np.full(30, 20), "x": 0.0}
+    with told() as messages:
+        pdmp.sample(KEY, pdmp.discrete(sums, {"a": (0, 40), "b": (0, 40)}), start, num_warmup=200)
+    assert any(w in m for m in messages for w in ("never changed", "The chains disagree"))
+
+
+def test_a_lone_integer_passes_between_narrow_modes():
+    def peaks(k):
+        return jnp.logaddexp(-((k - 400) ** 2) / 8, 1 - (k - 600) ** 2 / 8)
+
+    draws = pdmp.sample(KEY, pdmp.discrete(peaks, (1, 999)), 100).draws
+    assert_mean(draws > 500, np.e / (1 + np.e))
+
+
+def test_an_integer_with_no_proper_law_is_told():
+    with pytest.warns(pdmp.SamplingWarning, match="x has reached the limit of float32"):
+        pdmp.sample(KEY, pdmp.discrete(lambda n: 0.0 * n, (0, None)), 0)
+
+
 def test_nan_at_some_value_is_told():
     target = pdmp.discrete(lambda z: jnp.sum(np.array([0, 1]) * jnp.log(0.5 * z)), (0, 1))
     with pytest.warns(pdmp.SamplingWarning, match=r"NaN or \+inf .* x\[0\]=0"):
