@@ -18,7 +18,7 @@ from experiments.benchmark.latent_models import MODELS
 
 ANSWER = 1000
 PEERS = ("JAGS", "DiscreteHMCGibbs", "NUTS, summed out")
-_JAGS_DRAWS = {"onsets": 2000, "abundance": 3000, "occupancy": 2000, "labels": 3000}
+_JAGS_DRAWS = {"onsets": 1500, "abundance": 3000, "occupancy": 2000, "labels": 3000}
 
 
 class Timed(NamedTuple):
@@ -46,13 +46,13 @@ def _flat(draws: dict, names: tuple[str, ...]) -> np.ndarray:
 
 def ours(job: tuple[str, int, tuple[int, ...]]) -> tuple[Timed, float, float]:
     """The run, the seconds of a sweep, and the megabytes that sampling added to the peak."""
-    started, (name, seed, size) = time.perf_counter(), job
+    started, (name, count, size) = time.perf_counter(), job
     from pdmp_jax.integrations.numpyro import sample_model
 
-    problem, keys = MODELS[name](*size), jax.random.split(jax.random.key(seed), 3)
+    problem, keys = MODELS[name](*size), jax.random.split(jax.random.key(0), 2)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with warnings.catch_warnings(record=True) as caught:
-        result = sample_model(keys[0], problem.model)
+        result = sample_model(keys[0], problem.model, num_warmup=count, num_draws=count)
     total = time.perf_counter() - started
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 
@@ -62,11 +62,15 @@ def ours(job: tuple[str, int, tuple[int, ...]]) -> tuple[Timed, float, float]:
         return time.perf_counter() - started
 
     # A call that resumes traces the model again, so that much is taken off.
-    seconds = [resumed(count) for count in (1000, 1000, 1, 1)]
-    seconds = seconds[1] - seconds[3]
+    seconds = [resumed(draws) for draws in (1, 1, count)]
+    seconds = seconds[2] - seconds[1]
     told = sum(warning.category.__name__ == "SamplingWarning" for warning in caught)
     timed = Timed(_flat(result.draws, problem.reported), total - seconds, seconds, told)
-    return timed, seconds / 4000 / float(result.step_time / result.sampler.flight_time), megabytes
+    return (
+        timed,
+        seconds / (4 * count) / float(result.step_time / result.sampler.flight_time),
+        megabytes,
+    )
 
 
 def numpyros(job: tuple[str, str]) -> Timed | None:
@@ -113,12 +117,12 @@ def main(arguments: list[str] | None = None) -> None:
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     growth = []
     for name in options.models:
-        problem, (own, *costs) = MODELS[name](), measure.in_new_process(ours, (name, 0, ()))
+        problem, own = MODELS[name](), measure.in_new_process(ours, (name, 1000, ()))[0]
         for peer in ("ours", *options.peers):
             found: Timed | None = own
             if peer == "JAGS":
                 inputs = problem.bugs, problem.data, problem.inits, problem.reported
-                found = Timed(*with_jags.run(*inputs, 500, _JAGS_DRAWS[name]))
+                found = Timed(*with_jags.run(*inputs, 200, _JAGS_DRAWS[name]))
             elif peer != "ours":
                 found = measure.in_new_process(numpyros, (name, peer))
             if found is not None:
@@ -127,8 +131,11 @@ def main(arguments: list[str] | None = None) -> None:
                 shown = [*map(measure.rounded, cells), f"{_gap(own.draws, found.draws):.1f}"]
                 print(f"| {name} | {peer} | {' | '.join(shown)} | {found.warnings} |", flush=True)
         if options.tenfold:
-            size = 10 * MODELS[name].__defaults__[0]
-            sweep, memory = np.divide(measure.in_new_process(ours, (name, 0, (size,)))[1:], costs)
+            (size,) = MODELS[name].__defaults__
+            costs, larger = (
+                measure.in_new_process(ours, (name, 200, (n,)))[1:] for n in (size, 10 * size)
+            )
+            sweep, memory = np.divide(larger, costs)
             growth.append(
                 f"{name}: a sweep of {costs[0] * 1e6:.0f} µs grows {sweep:.1f} times, "
                 f"and {costs[1]:.0f} MB {memory:.1f} times"
