@@ -133,5 +133,7 @@ def _from_mixing(labels: list[str], series: np.ndarray, lowest: int, tempered: b
         messages.append(
             f"The effective sample size is only {ess.min():.0f} for {labels[ess.argmin()]}, and "
             f"should be at least {lowest}. Raise `num_draws`, or continue with `resume`."
+            + " Until then, trust neither the weights of the modes nor the normaliser."
+            * tempered
         )
     return messages

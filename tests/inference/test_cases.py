@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import pdmp_jax as pdmp
 from experiments import coal
-from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told
+from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told, told
 
 pytestmark = pytest.mark.long
 
@@ -138,14 +138,31 @@ def test_triangle(logdensity):
     assert_moments(x, [0.6, 0.3], [0.26186, 0.22991])
 
 
-@spellings(
-    lambda x: jnp.where(jnp.all(x[1:] > x[:-1]), -x @ x / 2, -INF),
-    lambda x: jstats.norm.logpdf(x).sum() + jnp.log(jnp.all(jnp.argsort(x) == jnp.arange(6))),
+def sorted_already(x):
+    return jstats.norm.logpdf(x).sum() + jnp.log(jnp.all(jnp.argsort(x) == jnp.arange(6)))
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "start"),
+    [
+        (lambda x: jnp.where(jnp.all(x[1:] > x[:-1]), -x @ x / 2, -INF), np.zeros(6)),
+        (sorted_already, -np.arange(6) / 5),
+    ],
+    ids=["walls", "a sort"],
 )
-def test_ordered(logdensity):
+def test_ordered(logdensity, start):
     k = np.arange(1, 7)
-    uniforms = stats.norm.cdf(draws(logdensity, jnp.zeros(6)))
+    uniforms = stats.norm.cdf(draws(logdensity, start))
     assert_moments(uniforms, k / 7, stats.beta(k, 7 - k).std())
+
+
+def test_a_start_at_the_apex_of_walls_that_are_not_proved_is_right_or_told():
+    with (
+        told() as messages
+    ):  # a sort lets ties in, and from there one direction in 720 leads inside
+        uniforms = stats.norm.cdf(draws(sorted_already, jnp.zeros(6)))
+    expected = ["The chains disagree", "The effective sample size is only"]
+    assert_right_or_told(messages, expected, uniforms, np.arange(1, 7) / 7)
 
 
 @pytest.mark.parametrize(

@@ -283,12 +283,12 @@ def test_narrow_peaks_far_apart_are_all_found():
 
 
 @pytest.mark.long
-def test_a_normaliser_among_more_peaks_than_are_fitted_is_right_or_void():
+def test_a_normaliser_among_more_peaks_than_are_fitted_is_right_void_or_disowned():
     for result, exact in aliased_runs(20):
         error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
         if np.isnan(error):
             assert "The normaliser rests on a few draws" in told or "to its fitted end" in told
-        elif "round trips to its hot end" not in told:
+        elif "trust neither the weights of the modes nor the normaliser" not in told:
             assert error < 4.5 * result.log_normalizer_error
 
 
