@@ -78,7 +78,8 @@ def sample(
         progress_bar: Whether to show one. By default, in a terminal or a notebook.
         check: Whether an unadjusted sampler first runs `check`, and compares its density with
             the user's, and tests a kernel or a bounce of the user's. All of it is outside `jit`.
-        diagnose: Whether to warn of poor draws, outside `jit`.
+        diagnose: Whether to warn of poor draws, outside `jit`. Without it, a resumed run does not
+            search for mass that its draws miss.
         chain_method: `"sequential"` (the default on a CPU) or `"vectorized"`, on each device.
         devices: The devices to spread the chains over: by default all, outside `jit`.
         max_events: The most iterations of the event loop in one step, rejected proposals included.
@@ -123,7 +124,10 @@ def sample(
         runner = Runner.of(request, keys, chain_method, devices, interrupt)
         with runner.progress(progress_bar, request.num_warmup + num_draws):
             outcome = carried_out(runner, keys, request)
-        result, place = _result(request, keys, outcome), request.target.describe_point
+        # A run is often resumed for a few draws at a time, and searches would outweigh them.
+        judged = runner.eager and (diagnose or isinstance(target, Model))
+        searches = request.num_warmup > 0 or request.saved is not None and judged
+        result, place = _result(request, keys, outcome, searches), request.target.describe_point
         states, trace = outcome.chains, outcome.trace
         if isinstance(target, Model):
             result, place = (
@@ -149,14 +153,12 @@ def sample(
     return result
 
 
-def _result(request: Request, keys: Keys, outcome: Outcome) -> Result:
+def _result(request: Request, keys: Keys, outcome: Outcome, searches: bool) -> Result:
     target, states, trace = request.target, outcome.chains, outcome.trace
     draws = target.layout.unflatten(outward(target, trace.points))
     state = saved(target, outcome, concrete(keys.steps)[0])
-    # Inside `jit` a run is often resumed for a few draws at a time, and a scan would outweigh them.
-    warmed = request.num_warmup > 0 or request.saved is not None and not is_traced(trace)
-    state["unvisited"] = scanned(target, trace.points, wanted=warmed)
-    state["neck"] = neck(target, trace.points, wanted=warmed)
+    state["unvisited"] = scanned(target, trace.points, wanted=searches)
+    state["neck"] = neck(target, trace.points, wanted=searches)
     settings = outcome.sampler, outcome.step_time, outcome.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
     if (readings := trace.readings) is not None:
