@@ -74,7 +74,7 @@ def ours(job: tuple[str, int, tuple[int, ...]]) -> tuple[Timed, float, float]:
 
 
 def numpyros(job: tuple[str, str]) -> Timed | None:
-    """One of NumPyro's kernels from the medians of the prior, or `None` if it cannot apply."""
+    """One of NumPyro's kernels from the medians of the prior, or `None` if it cannot run."""
     from numpyro import handlers, infer
 
     (name, peer), started = job, time.perf_counter()
@@ -89,7 +89,10 @@ def numpyros(job: tuple[str, str]) -> Timed | None:
     kernel = infer.NUTS(model, init_strategy=infer.init_to_median)
     kernel = infer.DiscreteHMCGibbs(kernel) if peer == "DiscreteHMCGibbs" else kernel
     mcmc = infer.MCMC(kernel, num_warmup=4 * count, num_samples=4 * count, progress_bar=False)
-    mcmc.warmup(jax.random.key(0))
+    try:
+        mcmc.warmup(jax.random.key(0))
+    except RuntimeError:  # it finds no start with a finite density and gradient
+        return None
     seconds = []
     for _ in range(2):
         seconds.append(time.perf_counter())

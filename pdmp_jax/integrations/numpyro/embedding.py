@@ -102,6 +102,13 @@ def _sticks(shares: Array, law: Any) -> Array:
     return jnp.log(shares[..., :-1] / later * np.arange(later.shape[-1], 0, -1))
 
 
+def _running_sums(x: Array) -> Array:
+    """`cumsum` along the last axis. A short one is written out, since XLA cannot fuse its loop."""
+    if x.shape[-1] > 16:
+        return jnp.cumsum(x, axis=-1)
+    return jnp.sum(jnp.where(np.tri(x.shape[-1], dtype=bool), x[..., None, :], 0), axis=-1)
+
+
 def _broken_stick(u: Array) -> tuple[Array, Array, Array]:
     """The shares, their logarithms, and the log Jacobian, which is the sum of those.
 
@@ -110,7 +117,7 @@ def _broken_stick(u: Array) -> tuple[Array, Array, Array]:
     """
     x = u - jnp.log(u.shape[-1] - jnp.arange(u.shape[-1], dtype=u.dtype))
     zero = jnp.zeros((*u.shape[:-1], 1), u.dtype)
-    left = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-x), axis=-1)], axis=-1)
+    left = jnp.concatenate([zero, _running_sums(jax.nn.log_sigmoid(-x))], axis=-1)
     logs = left + jnp.concatenate([jax.nn.log_sigmoid(x), zero], axis=-1)
     shares = jax.nn.softmax(logs) + jnp.finfo(u.dtype).tiny  # so that they sum to one
     return shares, logs, jnp.sum(logs, axis=-1)
