@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.targets.survey import ones_like
 from pdmp_jax.tracing.kept import is_break, is_wall
 from pdmp_jax.tracing.program import Region, Site
 from pdmp_jax.tracing.sites import SIDES
@@ -46,8 +47,7 @@ def _untraced(target: Piecewise) -> Piecewise:
 
     def made_up(const: Any) -> Any:
         if jnp.issubdtype(const.dtype, jax.dtypes.prng_key):
-            key = at_once(lambda: jax.random.key(0, impl=jax.random.key_impl(const)))
-            return at_once(lambda: jnp.broadcast_to(key, const.shape))
+            return ones_like(const)
         numbers = np.arange(const.size).reshape(const.shape)
         whole = jnp.issubdtype(const.dtype, jnp.integer)
         return (numbers if whole else 0.1 + 0.8 * (0.618 * numbers % 1)).astype(const.dtype)

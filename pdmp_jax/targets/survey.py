@@ -44,7 +44,7 @@ def survey(target: Piecewise) -> Survey:
     if target.program.opaque:
         return Survey(False, False, None)
     known = not is_traced(target.consts)
-    consts = [_stand_in(const) if is_traced(const) else const for const in target.consts]
+    consts = [ones_like(const) if is_traced(const) else const for const in target.consts]
     unread: dict[str, Any] = {"density": None, "lipschitz": None}  # which may be traced
     target = replace(target, consts=consts, chart=Chart(), **unread)
     with jax.core.eval_context():
@@ -81,7 +81,8 @@ def _polished(
     return None
 
 
-def _stand_in(const: Any) -> Any:
+def ones_like(const: Any) -> Any:
+    """A concrete array in place of a traced one, which may hold random keys."""
     if jnp.issubdtype(const.dtype, jax.dtypes.prng_key):
         with jax.core.eval_context():
             return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(const)), const.shape)

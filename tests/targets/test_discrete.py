@@ -1,5 +1,7 @@
 """`discrete` gives a plain density integer leaves, for every entry point."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +51,14 @@ def test_a_run_resumes_and_its_tuning_can_be_passed_on(result):
     np.testing.assert_array_equal(more.sampler.reaches, result.sampler.reaches)
     assert_right(more.draws)
     assert_right(pdmp.sample(KEY, TARGET, START, **result.tuning).draws)
+
+
+def test_a_stored_state_of_format_4_resumes():
+    state = np.load(Path(__file__).parents[1] / "released" / "format4.npz")
+    more = pdmp.sample(KEY, TARGET, START, resume=state)
+    assert_right(more.draws)
+    for name in ("format", "basis", "reaches", "slopes", "root", "num_kicks", "flight_time"):
+        np.testing.assert_allclose(more.state[name], state[name], rtol=1e-6, err_msg=name)
 
 
 @pytest.mark.long
