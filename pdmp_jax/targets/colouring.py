@@ -134,7 +134,7 @@ class Ledger:
     def others(self, terms: Sequence[Array], dtype: np.dtype) -> Values:
         """The sum of the entries that no block enters, such as the rows with nothing missing."""
         return sum(
-            jnp.sum(jnp.where(mask, *merged([terms[number] for number in numbers], dtype), 0))
+            jnp.sum(jnp.where(mask, merged([terms[n] for n in numbers], dtype)[0], 0))
             for numbers, mask in zip(self.groups, self.unread, strict=True)
             if mask is not None
         )
