@@ -15,7 +15,7 @@ def test_a_large_run_is_judged_in_every_coordinate():
     info = Info._make(np.zeros((4, 500), int) for _ in Info._fields)
     names = [f"x[{i}]" for i in range(3000)]
     state = {"unvisited": np.zeros(3)}
-    draws = Draws(names, flat, state, np.ones(3000, bool))
+    draws = Draws(names, flat, state, np.ones(3000, bool), np.zeros(3000, bool))
     coarse, apart, *_ = run_warnings(draws, logdensity, info, trial=False)
     assert "too coarse for x[1500]" in coarse
     assert "R-hat" in apart
