@@ -172,7 +172,9 @@ def test_ragged_onsets_under_jit_with_traced_data():
             value = -jnp.sum((y - fitted) ** 2) / 2 - p["level"] @ p["level"] / 2
             return jnp.where(jnp.all(jnp.abs(p["onset"] - 0.5) < 0.5), value, -jnp.inf)
 
-        return pdmp.sample(key, logdensity, {"level": np.zeros(40), "onset": np.zeros(40)})
+        # One person has a far mode of 0.3%. A run that is too short to meet it misjudges its error.
+        start = {"level": np.zeros(40), "onset": np.zeros(40)}
+        return pdmp.sample(key, logdensity, start, num_draws=8000)
 
     grid, exact = (np.arange(20_000) + 0.5) / 20_000, []
     for rows in (person == i for i in range(40)):
