@@ -76,7 +76,7 @@ class Locating:
         change, level = new.scales / flown.scales, pool.mean(pool.logdensity)
 
         # More kicks would only add to the jumps that a flight passes, or the walls that it meets.
-        slow = (state.persistence.linear > _SLOW) & (index >= 2) & ~warmup.slanted
+        slow = (state.persistence.linear > _SLOW) & (index >= 2) & ~warmup.oblique
         slow &= warmup.kicked and not warmup.has_jumps
         settled = (index >= 4) & ~slow & (xp.max(xp.abs(xp.log(change))) < np.log(3.5))
         settled &= xp.abs(level - old.level) < 3 + size**0.5

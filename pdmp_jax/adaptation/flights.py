@@ -352,11 +352,10 @@ class FlightWarmup:
         # Shorter steps between kicks do nothing for rejections that passed jumps or walls cause.
         stopped = (sampler.stops == Stops.JUMPS) & keeps_all_jumps(self.target)
         smooth, kicked = stopped | (not self.has_jumps), sampler.num_kicks > 0
-        passes = (sampler.stops == Stops.NONE) & self.slanted
-        blamed = smooth & ~(passes & ~self.oblique)  # only in a few dimensions are walls the rule
-        aim = xp.where(kicked, xp.where(blamed, _AIMS[2 + few], _AIMS[1]), _AIMS[0])
+        aim = xp.where(kicked, xp.where(smooth, _AIMS[2 + few], _AIMS[1]), _AIMS[0])
+        smooth &= (sampler.stops != Stops.NONE) | ~self.slanted
         # While the bulk is being found, with a high gain, any step is unstable somewhere.
-        wary = kicked & smooth & ~passes & few & (gain < 1)
+        wary = kicked & smooth & few & (gain < 1)
         wary &= sampler.flight_time > _FINEST * sampler.num_kicks
         return StepSize.of(self.target.dtype, first, gain, aim, longest, _WARINESS * wary)
 
