@@ -55,9 +55,9 @@ def run(driver: Driver, keys: Keys, request: Request, blocks: Blocks) -> Outcome
     )
     first = Run(kernel, Chain.at(points, status), StepSize.of(target.dtype))
     last, trace = draw(driver, keys.steps, first, request.num_draws)
-    return outcome_of(
-        driver, request, last, trace, sampler, step_time, {"dropped": np.bool_(dropped)}
-    )
+    tied = (saved.get("tied", 0) > 0) & _stand_still(blocks, trace.points)
+    findings = {"dropped": np.bool_(dropped), "tied": namespace(tied).asarray(tied)}
+    return outcome_of(driver, request, last, trace, sampler, step_time, findings)
 
 
 def _warmed(

@@ -77,7 +77,7 @@ def restored(target: Piecewise, state: Any) -> dict[str, Any]:
         )
     if missing := [name for name in _ADDED[number] if name not in state]:
         raise ValueError(f"The saved state has format {number}, and lacks {missing}.")
-    known = *_NAMES, *_ADDED[3], *LOW_RANK, *LOCAL, "witnesses", "dropped"
+    known = *_NAMES, *_ADDED[3], *LOW_RANK, *LOCAL, "witnesses", "dropped", "tied"
     names = [name for name in known if name in state]
     found = {name: namespace(state[name]).asarray(state[name], target.dtype) for name in names}
     if "stream" in state:

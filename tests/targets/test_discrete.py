@@ -119,8 +119,10 @@ def test_integers_that_are_tied_where_no_other_chain_can_follow_are_an_alarm():
 
     target, start = pdmp.discrete(permutation, {"z": (0, 15)}), {"z": np.arange(16), "x": 0.0}
     with told() as messages:
-        pdmp.sample(KEY, target, start, num_draws=100, num_warmup=75)
+        first = pdmp.sample(KEY, target, start, num_draws=100, num_warmup=75)
     assert any("never changed" in message for message in messages)
+    more = pdmp.sample(KEY, target, start, resume=first.state, num_draws=100, diagnose=False)
+    assert any("never changed" in message for message in more.warnings())
 
 
 def test_counts_that_are_tied_across_leaves_are_an_alarm():
