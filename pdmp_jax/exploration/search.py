@@ -133,7 +133,6 @@ def _search(seeds: Array, density: Density, known: KnownModes, homes: Array, tri
 
         def attempt(index: Array, best: Finds) -> Finds:
             uniforms = open_uniforms(keys_at(key, index, 1)[0], 2 * size + 5).astype(dtype)
-            uniforms = lax.optimization_barrier(uniforms)
             normals, draws = 2**0.5 * lax.erf_inv(2 * uniforms[:size] - 1), uniforms[-4:]
             throws, lots = index < tries - jnp.minimum(tries // 3, 150), uniforms[size:-5]
             # Most tries change every coordinate, some a half, and some only one.

@@ -91,7 +91,7 @@ class Carried:
         """
         size, real, dtype = len(self.hinges.carried), number > 0, now.point.dtype
         uniforms = open_uniforms(keys_at(rng_key, number, 1)[0], size + 9).astype(dtype)
-        noise, (level,), uniforms = jnp.split(lax.optimization_barrier(uniforms), [size, size + 1])
+        noise, (level,), uniforms = jnp.split(uniforms, [size, size + 1])
         unmoved = now.point, jnp.zeros((), dtype)
         point, log_weight = when(real, lambda: self._proposed(now.point, uniforms), unmoved)
         fit = now.fit

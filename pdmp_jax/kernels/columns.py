@@ -58,7 +58,7 @@ def swept(
     on, slabs = _unpacked(design, taken(point, design.family.columns))
     first = _Blocks(on, slabs, *terms(on, slabs), product, likelihood(product))
     uniforms = open_uniforms(keys_at(rng_key, 0, 2)[1], 3 * count).astype(point.dtype)
-    lots, *noise = lax.optimization_barrier(uniforms).reshape(3, count)
+    lots, *noise = uniforms.reshape(3, count)
     sweep = _Sweep.of(design, terms, likelihood, lots)
     last = sweep.run(rng_key, first if design.half is not None else sweep.refreshed(first, *noise))
 

@@ -7,7 +7,7 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.kernels.state import Info
-from pdmp_jax.xla.loops import open_uniforms
+from pdmp_jax.xla.loops import computed_once, open_uniforms
 
 # Kicks are clipped, which keeps the move exact, since any function of the position is a valid kick.
 # The first limit keeps an unstable flight from reaching absurd points. The second, for a share of
@@ -94,8 +94,7 @@ def random_inputs(rng_key: PRNGKey, size: int, dtype: Any) -> tuple[Array, Array
     """
     uniforms = open_uniforms(rng_key, size + 5)
     normals = 2**0.5 * lax.erf_inv(2 * uniforms[:size] - 1)
-    # The barrier keeps XLA from drawing them anew for each use.
-    return lax.optimization_barrier((normals.astype(dtype), uniforms[size:].astype(dtype)))
+    return computed_once(normals).astype(dtype), uniforms[size:].astype(dtype)
 
 
 def overrelaxed(square: Array, fresh: Array, size: int, uniform: Array) -> Array:

@@ -191,7 +191,7 @@ class Gibbs:
         now = self._flown(fast_key(keys[-1]), marginal, now)
         logs = marginal.parts(taken(now.chain.point, part.columns))[1]
         uniforms = open_uniforms(keys[-2], len(latents)).astype(point.dtype)
-        latents = picked(plate.values, weighed(logs)[1], lax.optimization_barrier(uniforms))
+        latents = picked(plate.values, weighed(logs)[1], uniforms)
         tally = tallied(latents, plate.values, logs)
         return now.after(plate, latents, tally._replace(change=before.surprise - tally.surprise))
 

@@ -81,7 +81,7 @@ class Local:
         rows = 2 if family.values else 2 * family.walk[0] + 1
         move = self._metropolised_gibbs if family.values else self._guided_walk
         uniforms = open_uniforms(rng_key, rows * count).reshape(rows, count).astype(values.dtype)
-        turn = partial(move, density, lax.optimization_barrier(uniforms))
+        turn = partial(move, density, uniforms)
         if family.num_colours == 1:
             return turn(np.True_, values)
 

@@ -17,7 +17,7 @@ from pdmp_jax.kernels.reference import Reference
 from pdmp_jax.kernels.state import Info
 from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.xla.eager import namespace
-from pdmp_jax.xla.loops import dot
+from pdmp_jax.xla.loops import computed_once, dot
 
 # Unfolded, a bound is a kink, where a kick's error is of the first order in the step. So the force
 # fades within this many steps of one. What that leaves out depends on a flight's two ends alone.
@@ -103,8 +103,7 @@ class Nonstop:
             moved, velocity, hits, _ = carry
             gradient, last = density.gradient(start + reference.push(moved)), number == kicks - 1
             velocity += jnp.where(last, 0.5, 1) * kick(moved, gradient)
-            # Without the barrier XLA computes the kick anew for each result of the drift.
-            velocity, gradient = lax.optimization_barrier((velocity, gradient))
+            velocity, gradient = computed_once((velocity, gradient))
             return *drift(moved, velocity, hits, jnp.where(last, 0, step)), gradient
 
         first, moved, gradient = launch.normals[:-1], jnp.zeros_like(start), launch.gradient

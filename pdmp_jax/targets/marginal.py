@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pdmp_jax.targets.colouring import Ledger
 from pdmp_jax.targets.parts import Part
@@ -23,6 +23,7 @@ from pdmp_jax.tracing.graph import Node, run
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.parting import depending, parted, retraced
 from pdmp_jax.tracing.terms import rest_of
+from pdmp_jax.xla.loops import computed_once
 from pdmp_jax.xla.operations import ELEMENTWISE
 
 
@@ -101,8 +102,7 @@ class Marginal:
         (rest, logs), pull = jax.vjp(self.parts, own)
         weights = weighed(logs)[1]
         share = 1 / sum(weights)
-        # Without the barrier XLA computes the probabilities anew for each sum over them.
-        chances = lax.optimization_barrier([share * weight for weight in weights])
+        chances = computed_once([share * weight for weight in weights])
         (gradient,) = pull((jnp.ones_like(rest), chances))
         return jnp.where(jnp.isfinite(gradient), gradient, 0)
 
@@ -112,7 +112,7 @@ def weighed(logs: Sequence[Array]) -> tuple[Array, list[Array]]:
 
     A block whose every value is ruled out has equal weights.
     """
-    logs = lax.optimization_barrier([jnp.where(log < jnp.inf, log, -jnp.inf) for log in logs])
+    logs = computed_once([jnp.where(log < jnp.inf, log, -jnp.inf) for log in logs])
     top = reduce(jnp.maximum, logs)
     if len(logs) == 2:  # where one of the weights is one
         other = jnp.where(top > -jnp.inf, jnp.exp(-jnp.abs(logs[0] - logs[1])), 1)

@@ -61,6 +61,14 @@ def choose(flag: Array, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), first, second)
 
 
+def computed_once(tree: T) -> T:
+    """Floats that XLA must keep. It would compute them anew for each use, in time and in code."""
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(tree)
+    # Earlier releases drop that barrier before they fuse, but never repeat a division.
+    return jax.tree.map(lambda x: x / lax.stop_gradient(jnp.where(x == x, 1, x)), tree)
+
+
 def indices(size: int) -> Array:
     """0, 1, …, size − 1 in 32 bits, whatever JAX's default width is."""
     return jnp.arange(size, dtype=jnp.int32)
@@ -90,8 +98,7 @@ def smallest(values: Array) -> tuple[Array, Array]:
         return values[0], jnp.int32(0)
     # Such floats are ordered as their bits are, and integers have no NaN to slow `min` down.
     integer = np.dtype(f"int{8 * values.dtype.itemsize}")
-    # The barrier keeps XLA from computing the values anew for each of the two passes.
-    bits = lax.bitcast_convert_type(lax.optimization_barrier(values), integer)
+    bits = lax.bitcast_convert_type(computed_once(values), integer)
     least = _least(bits)
     places = jnp.where(bits == least, jnp.arange(values.size, dtype=integer), values.size)
     index = _least(places).astype(jnp.int32)
@@ -141,7 +148,7 @@ def _offset(rng_key: PRNGKey, first: Any, second: Any) -> Array:
 
 def open_uniforms(rng_key: PRNGKey, count: int) -> Array:
     """Uniform numbers in float32 that are never zero, which would accept any proposal at all."""
-    return jax.random.uniform(rng_key, (count,), jnp.float32) + 2.0**-24
+    return computed_once(jax.random.uniform(rng_key, (count,), jnp.float32) + 2.0**-24)
 
 
 def uniform_index(uniform: Array, count: int) -> Array:
