@@ -194,6 +194,13 @@ def run(
     return [values[var] for var in graph.outputs]
 
 
+def all_values(graph: Graph, args: Iterable[Any], visit: Visit = computed) -> Values:
+    """As `run`, but gives the value of every variable."""
+    values = Values()
+    run(graph, args, visit, values)
+    return values
+
+
 def evaluated(graph: Graph, wanted: Sequence[Var], args: Iterable[Any]) -> list[Any]:
     """The values of some of a graph's arrays. An argument that they do not need may be `None`."""
     return run(graph.pruned(wanted), args)

@@ -17,6 +17,7 @@ from pdmp_jax.tracing.graph import (
     Node,
     Values,
     Var,
+    all_values,
     constants,
     evaluated,
     open_side,
@@ -73,7 +74,7 @@ class Level:
         """
 
         def slope(*args: Array) -> list[Array]:
-            values = _values(self._graph, args)
+            values = all_values(self._graph, args)
             residual, pull = values[self._scaled.root], jax.grad(self._prior(values))
             gradient, linear = pull(residual), jax.jvp(pull, [0 * residual], [residual])[1]
             work, most = (
@@ -88,9 +89,13 @@ class Level:
         return retraced(slope, self._graph.inputs)
 
     def _moments(self, *args: Array) -> list[Array]:
-        values, root = _values(self._graph, args), self._scaled.root
+        values, root = all_values(self._graph, args), self._scaled.root
         # A series is given a point that holds zeros already.
-        at_zero = values if self.is_series else _values(self._graph, args, self._residual.source)
+        at_zero = (
+            values
+            if self.is_series
+            else _values_with_zero(self._graph, args, self._residual.source)
+        )
         offset = at_zero[root]
         slope, along = jax.linearize(jax.grad(self._prior(values)), jnp.zeros_like(offset))
         slope, rows = taken(slope.ravel(), self._entries), []
@@ -174,11 +179,11 @@ def _unrolled(graph: Graph) -> Graph:
     return graph
 
 
-def _values(graph: Graph, args: Sequence[Array], zeroed: Var | None = None) -> Values:
+def _values_with_zero(graph: Graph, args: Sequence[Array], zeroed: Var | None) -> Values:
+    """`all_values`, with zeros in place of one array."""
+
     def visit(node: Node, inputs: list[Any]) -> list[Any]:
         pairs = zip(node.outputs, node.bind(*inputs), strict=True)
         return [jnp.zeros_like(value) if var is zeroed else value for var, value in pairs]
 
-    values = Values()
-    run(graph, args, visit, values)
-    return values
+    return all_values(graph, args, visit)

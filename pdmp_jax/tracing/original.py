@@ -14,7 +14,7 @@ from jax import Array
 from pdmp_jax.tracing import dead
 from pdmp_jax.tracing.columns import by_columns
 from pdmp_jax.tracing.cost import cost_of
-from pdmp_jax.tracing.graph import Graph, Node, Values, Var, constants, open_side, run
+from pdmp_jax.tracing.graph import Graph, Node, Var, all_values, constants, open_side, run
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.sites import state_of
 from pdmp_jax.xla.operations import ADDITIVE, ELEMENTWISE
@@ -62,8 +62,7 @@ class Original:
 
     def magnitude(self, args: Sequence[Any]) -> Array:
         """The total size of the numbers that add up to the result, which sets its rounding."""
-        values, summed, sizes = Values(), set(self.graph.outputs), []
-        run(self.graph, args, _bind, values)
+        values, summed, sizes = all_values(self.graph, args, _bind), set(self.graph.outputs), []
         for node in reversed(self.graph.nodes):
             if summed.intersection(node.outputs) and node.name in (*ADDITIVE, "select_n", "mul"):
                 summed.update(var for var in node.inputs if var.continuous)
@@ -118,8 +117,7 @@ class Original:
 
     def source_of_nan(self, args: Sequence[Any]) -> tuple[str, str, bool] | None:
         """The operation behind a result of NaN, its line, and whether it read NaN from the data."""
-        values = Values()
-        run(self.graph, args, _bind, values)
+        values = all_values(self.graph, args, _bind)
         makers = {var: node for node in self.graph.nodes for var in node.outputs}
 
         def holds_nan(var: Var) -> bool:

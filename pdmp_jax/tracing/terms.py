@@ -14,7 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from pdmp_jax.tracing.graph import Graph, Node, Values, Var, constants, evaluated, open_side, run
+from pdmp_jax.tracing.graph import (
+    Graph,
+    Node,
+    Values,
+    Var,
+    all_values,
+    constants,
+    evaluated,
+    open_side,
+)
 from pdmp_jax.tracing.parting import depending, retraced
 from pdmp_jax.xla.operations import names
 
@@ -43,7 +52,7 @@ def terms_of(graph: Graph) -> Graph:
     parts, dtype = _taken_apart(graph), graph.inputs[-1].dtype
 
     def function(*args: Array) -> list[Array]:
-        values, zeros = _all_values(graph, args), _zeros(parts, dtype)
+        values, zeros = all_values(graph, args), _zeros(parts, dtype)
 
         def total(probes: list[Array]) -> Array:
             return _total(parts, dict(zip(zeros, probes, strict=True)), values, dtype, linear=True)
@@ -65,16 +74,10 @@ def rest_of(graph: Graph) -> Graph:
     parts, dtype = _taken_apart(graph), graph.inputs[-1].dtype
     return retraced(
         lambda *args: [
-            _total(parts, _zeros(parts, dtype), _all_values(graph, args), dtype, linear=False)
+            _total(parts, _zeros(parts, dtype), all_values(graph, args), dtype, linear=False)
         ],
         graph.inputs,
     )
-
-
-def _all_values(graph: Graph, args: Sequence[Array]) -> Values:
-    values = Values()
-    run(graph, args, values=values)
-    return values
 
 
 def _zeros(parts: _Parts, dtype: DTypeLike) -> dict[Summand, Array]:
