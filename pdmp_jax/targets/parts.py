@@ -13,12 +13,12 @@ from jax import Array
 from pdmp_jax.targets.density import Density
 from pdmp_jax.tracing.compact import run_compactly
 from pdmp_jax.tracing.cost import cost_of
-from pdmp_jax.tracing.graph import Graph, run
+from pdmp_jax.tracing.graph import Graph
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.original import Original
 from pdmp_jax.tracing.parting import parted, retraced
 from pdmp_jax.tracing.places import put, taken
-from pdmp_jax.tracing.scans import bind_side_by_side
+from pdmp_jax.tracing.scans import vectorised
 from pdmp_jax.tracing.terms import terms_of, total_of
 
 
@@ -36,12 +36,9 @@ class Opened(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _opened(original: Original) -> tuple[Callable[[list[Any]], list[Any]], Graph]:
-    graph = original.graph
-    if all(node.name != "scan" for node in graph.nodes):
+    if (graph := vectorised(original.graph)) is original.graph:
         return list, graph
-    prelude, graph = hoisted(
-        retraced(lambda *args: run(graph, args, bind_side_by_side), graph.inputs)
-    )
+    prelude, graph = hoisted(graph)
     return Prelude(prelude), graph
 
 

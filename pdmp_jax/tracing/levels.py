@@ -27,7 +27,7 @@ from pdmp_jax.tracing.graph import (
 from pdmp_jax.tracing.parting import depending, parted, retraced
 from pdmp_jax.tracing.places import taken
 from pdmp_jax.tracing.residuals import Residual, Scaled, in_order, priors_in
-from pdmp_jax.tracing.scans import bind_side_by_side
+from pdmp_jax.tracing.scans import vectorised
 from pdmp_jax.tracing.sources import Sources
 from pdmp_jax.xla.eager import at_once
 from pdmp_jax.xla.operations import RESHAPING, names
@@ -166,11 +166,10 @@ def _largest(priors: list[tuple[Residual, Node, Scaled]]) -> list[tuple[Residual
     return [prior for prior in priors if prior[0].columns.size > too_small]
 
 
-def _unrolled(graph: Graph) -> Graph:
+def _unrolled(given: Graph) -> Graph:
     """The graph with the steps of its scans side by side, and their step numbers as literals."""
-    if all(node.name != "scan" for node in graph.nodes):
+    if (graph := vectorised(given)) is given:
         return graph
-    graph = retraced(lambda *args: run(graph, args, bind_side_by_side), graph.inputs)
     unknown, blanks = depending(graph, graph.inputs), [None] * len(graph.inputs)
     for node in graph.nodes:
         if node.name == "gather" and (index := node.inputs[1]) not in unknown:

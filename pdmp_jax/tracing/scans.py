@@ -13,9 +13,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdmp_jax.tracing.graph import Graph, Node, Var, run
+from pdmp_jax.tracing.parting import retraced
 
 
-def bind_side_by_side(node: Node, inputs: list[Any]) -> Sequence[Any]:
+def vectorised(graph: Graph) -> Graph:
+    """The graph with the steps of its scans side by side; or the same object, if it has no scan."""
+    if all(node.name != "scan" for node in graph.nodes):
+        return graph
+    return retraced(lambda *args: run(graph, args, _bind_side_by_side), graph.inputs)
+
+
+def _bind_side_by_side(node: Node, inputs: list[Any]) -> Sequence[Any]:
     """`node.bind`, with no loop left in a scan but that of its true recursions."""
     if node.name != "scan" or node.stateful or not node.params["length"]:
         return node.bind(*inputs)
@@ -31,7 +39,7 @@ def bind_side_by_side(node: Node, inputs: list[Any]) -> Sequence[Any]:
     def step(outputs: list[Var], held: dict[Var, Any], row: list[Any]) -> list[Any]:
         given = consts | dict(zip(rows, row, strict=True)) | held
         args = [given.get(var) for var in body.inputs]
-        return list(map(jnp.asarray, run(body.pruned(outputs), args, bind_side_by_side)))
+        return list(map(jnp.asarray, run(body.pruned(outputs), args, _bind_side_by_side)))
 
     def at_all_steps(outputs: list[Var], held: dict[Var, Any]) -> list[Any]:
         return jax.vmap(partial(step, outputs, held), axis_size=length)([*rows.values()])
