@@ -13,6 +13,7 @@ from jax import Array
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import trace_plain
+from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
 
 
@@ -55,7 +56,7 @@ class SpikeAndSlab:
 
     def traced(self, layout: Layout) -> Piecewise:
         """This target, for positions with the given layout."""
-        xp: Any = jnp if is_traced(self.weight) else np
+        xp = namespace(self.weight)
         try:
             scalar = not isinstance(self.weight, dict | list | tuple) and not np.ndim(self.weight)
             weights = [self.weight] * len(layout.shapes)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdmp_jax.tracing.graph import Graph, Node, Var, constants
-from pdmp_jax.xla.loops import is_traced
+from pdmp_jax.xla.eager import namespace
 
 # Each takes the array module, the parameters, the shape of the result, and the operands.
 LAYOUTS: dict[str, Any] = {
@@ -37,11 +37,6 @@ _UFUNCS = {
     **{"add": "add", "sub": "subtract", "mul": "multiply"},
 }
 _CASTS = ("convert_element_type", "copy")
-
-
-def module_for(*arrays: Any) -> Any:
-    """NumPy, unless something is traced."""
-    return jnp if is_traced(arrays) else np
 
 
 class Outcomes:
@@ -106,7 +101,7 @@ class Outcomes:
             value = self._data.get(var, var.value) if value is None else value
             with np.errstate(all="ignore"):
                 values = self._from_operands(self._makers[var]) if value is None else [value]
-                self._found[var] = [module_for(v).asarray(v).astype(var.dtype) for v in values]
+                self._found[var] = [namespace(v).asarray(v).astype(var.dtype) for v in values]
         return self._found[var]
 
     def _from_operands(self, node: Node) -> list[Any]:
@@ -127,7 +122,7 @@ def _is_plain(var: Var) -> bool:
 
 
 def _applied(node: Node, args: list[Any]) -> Any:
-    name, shape, xp = node.name, node.outputs[0].shape, module_for(args)
+    name, shape, xp = node.name, node.outputs[0].shape, namespace(args)
     if name == "iota":
         return np.indices(shape, sparse=True)[node.params["dimension"]]
     if name in LAYOUTS:

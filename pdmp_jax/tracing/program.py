@@ -19,7 +19,6 @@ from pdmp_jax.tracing.fingerprint import fingerprint
 from pdmp_jax.tracing.graph import Graph, Node, Values, computed, run, run_scan, trimmed
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.original import Original
-from pdmp_jax.tracing.outcomes import module_for
 from pdmp_jax.tracing.rewrite import with_sites
 from pdmp_jax.tracing.sites import (
     CELLS,
@@ -29,6 +28,7 @@ from pdmp_jax.tracing.sites import (
     surfaces_each,
     within_limit,
 )
+from pdmp_jax.xla.eager import namespace
 
 Region = tuple[Array, ...]
 _MATRIX_WORK = ("dot_general", "conv_general_dilated", "triangular_solve", "custom_linear_solve")
@@ -196,7 +196,7 @@ class Program:
             proved = walls.needs_given(self._whole, prepared, [self._states[i] for i in undecided])
             for number, codes in zip(undecided, proved, strict=True):
                 static = found[number]
-                found[number] = module_for(codes).where(static == walls.FREE, codes, static)
+                found[number] = namespace(codes).where(static == walls.FREE, codes, static)
         return found
 
     def locate(self, args: Sequence[Any]) -> tuple[Array, Region]:

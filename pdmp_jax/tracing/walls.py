@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.tracing.graph import Graph, Node, Var
-from pdmp_jax.tracing.outcomes import LAYOUTS, Outcomes, module_for
+from pdmp_jax.tracing.outcomes import LAYOUTS, Outcomes
+from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
 
 FREE = -1
@@ -97,7 +98,7 @@ def _masks(graph: Graph, data: Mapping[Var, Any]) -> dict[Var, dict[int, Any]]:
 
 def _codes(var: Var, masks: dict[int, Any]) -> Any:
     """One need for each element, or `FREE`. Of several, any one is true."""
-    xp, codes = module_for(masks), np.full(var.shape, FREE, np.int8)
+    xp, codes = namespace(masks), np.full(var.shape, FREE, np.int8)
     for need in sorted(masks):
         codes = xp.where(masks[need], np.int8(need), codes)
     return codes
@@ -109,7 +110,7 @@ def _fitted(mask: Any, shape: tuple[int, ...]) -> Any:
         return mask.any()
     spread = tuple(i for i, size in enumerate(mask.shape) if size != 1 == shape[i])
     mask = mask.any(spread, keepdims=True) if spread else mask
-    return module_for(mask).broadcast_to(mask, shape)
+    return namespace(mask).broadcast_to(mask, shape)
 
 
 def _nowhere(mask: Any) -> bool:
@@ -148,7 +149,7 @@ def _passed_back(node: Node, need: int, mask: Any, outcomes: Outcomes) -> Demand
     elif name == "argmax" and inputs[0].dtype == np.bool_:  # how `jnp.select` finds its case
         (axis,) = node.params["axes"]
         place = np.indices(inputs[0].shape, sparse=True)[axis]
-        mask = module_for(mask).expand_dims(mask, axis)
+        mask = namespace(mask).expand_dims(mask, axis)
         yield inputs[0], 0, _all(mask, place < need)
         yield inputs[0], 1, _all(mask, (place == need) & (need > 0))
     elif name in ("convert_element_type", "copy"):
@@ -156,7 +157,7 @@ def _passed_back(node: Node, need: int, mask: Any, outcomes: Outcomes) -> Demand
             yield inputs[0], need, mask
     elif result.continuous or result.dtype == np.bool_:
         if name.startswith("reduce_") and name in _TRANSLATIONS:
-            mask = module_for(mask).expand_dims(mask, node.params["axes"])
+            mask = namespace(mask).expand_dims(mask, node.params["axes"])
         for var, translation, where in _translations(node, need, outcomes):
             if need in translation:
                 yield var, translation[need], _all(mask, where)
