@@ -12,24 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdmp_jax.tracing.graph import Graph, Node, Var, constants
+from pdmp_jax.tracing.places import moved
 from pdmp_jax.xla.eager import namespace
+from pdmp_jax.xla.operations import names
 
-# Each takes the array module, the parameters, the shape of the result, and the operands.
-LAYOUTS: dict[str, Any] = {
-    "slice": lambda xp, p, out, a: a[
-        tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
-    ],
-    "broadcast_in_dim": lambda xp, p, out, a: xp.broadcast_to(
-        xp.expand_dims(a, [i for i in range(len(out)) if i not in p["broadcast_dimensions"]]), out
-    ),
-    "reshape": lambda xp, p, out, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(out),
-    "squeeze": lambda xp, p, out, a: a.reshape(out),
-    "transpose": lambda xp, p, out, a: a.transpose(p["permutation"]),
-    "rev": lambda xp, p, out, a: xp.flip(a, p["dimensions"]),
-    "concatenate": lambda xp, p, out, *parts: xp.concatenate(parts, p["dimension"]),
-    "stack": lambda xp, p, out, *parts: xp.stack(parts, p["axis"]),
-    "tile": lambda xp, p, out, a: xp.tile(a, p["reps"]),
-}
+# The operations that only lay entries out anew, in one result.
+LAYOUTS = names("slice broadcast_in_dim reshape squeeze transpose rev concatenate stack tile")
 _UFUNCS = {
     **{"eq": "equal", "ne": "not_equal", "lt": "less", "le": "less_equal"},
     **{"gt": "greater", "ge": "greater_equal", "not": "invert", "xor": "bitwise_xor"},
@@ -126,8 +114,8 @@ def _applied(node: Node, args: list[Any]) -> Any:
     if name == "iota":
         return np.indices(shape, sparse=True)[node.params["dimension"]]
     if name in LAYOUTS:
-        whole = (xp.broadcast_to(a, var.shape) for a, var in zip(args, node.inputs, strict=True))
-        return LAYOUTS[name](xp, node.params, shape, *whole)
+        whole = [xp.broadcast_to(a, var.shape) for a, var in zip(args, node.inputs, strict=True)]
+        return moved(node, whole)[0]
     if name == "select_n":
         cases = enumerate(args[2:], 1)
         return reduce(

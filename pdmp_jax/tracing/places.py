@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from pdmp_jax.tracing.graph import Node
 from pdmp_jax.xla.eager import Values, at_once, concrete, namespace
+from pdmp_jax.xla.operations import names
 
 _MOST_RUNS = 8  # slices, beyond which one gather is less to compile
 
@@ -24,8 +25,17 @@ def _reshaped(xp: Any, params: dict[str, Any], array: Values) -> list[Values]:
     return [(array if order is None else array.transpose(order)).reshape(params["new_sizes"])]
 
 
+def _broadcast(xp: Any, params: dict[str, Any], array: Values) -> list[Values]:
+    shape = params["shape"]
+    added = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
+    return [xp.broadcast_to(xp.expand_dims(array, added), shape)]
+
+
+# The operations that are followed entry by entry. None of them repeats an entry.
+REARRANGING = names("slice reshape squeeze transpose rev split unstack concatenate copy")
+
 # With NumPy, so that nothing has to be compiled.
-REARRANGING: dict[str, Callable[..., Sequence[Values]]] = {
+_IN_NUMPY: dict[str, Callable[..., Sequence[Values]]] = {
     "slice": _sliced,
     "reshape": _reshaped,
     "squeeze": lambda xp, p, a: [xp.squeeze(a, tuple(p["dimensions"]))],
@@ -34,14 +44,17 @@ REARRANGING: dict[str, Callable[..., Sequence[Values]]] = {
     "split": lambda xp, p, a: xp.split(a, np.cumsum(p["sizes"])[:-1], p["axis"]),
     "unstack": lambda xp, p, a: list(xp.moveaxis(a, p["axis"], 0)),
     "concatenate": lambda xp, p, *arrays: [xp.concatenate(arrays, p["dimension"])],
+    "stack": lambda xp, p, *arrays: [xp.stack(arrays, p["axis"])],
+    "tile": lambda xp, p, a: [xp.tile(a, p["reps"])],
+    "broadcast_in_dim": _broadcast,
     "copy": lambda xp, p, a: [a],
 }
 
 
 def moved(node: Node, inputs: Sequence[Values]) -> Sequence[Values]:
-    """A node that moves entries, applied to arrays of integers. What is out of range is −1."""
-    if node.name in REARRANGING:
-        return REARRANGING[node.name](namespace(inputs), node.params, *inputs)
+    """A node that moves entries, applied to other arrays. An index out of range gives −1."""
+    if node.name in _IN_NUMPY:
+        return _IN_NUMPY[node.name](namespace(inputs), node.params, *inputs)
     if "fill_value" in node.params:
         node = replace(node, params={**node.params, "fill_value": -1})
     return concrete(at_once(node.bind, *inputs))

@@ -17,6 +17,7 @@ from jax import Array
 
 from pdmp_jax.tracing.graph import Graph, Node, Var
 from pdmp_jax.tracing.outcomes import LAYOUTS, Outcomes
+from pdmp_jax.tracing.places import moved
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import is_traced
 
@@ -185,7 +186,7 @@ def _translations(
 def _through_layout(node: Node, need: int, mask: Any) -> Demands:
     ends = np.cumsum([0, *(int(np.prod(var.shape)) for var in node.inputs)])
     labels = [np.arange(*ends[i : i + 2]).reshape(var.shape) for i, var in enumerate(node.inputs)]
-    placed = LAYOUTS[node.name](np, node.params, node.outputs[0].shape, *labels)
+    (placed,) = moved(node, labels)
     flat: Any = np.zeros(ends[-1], bool)
     if is_traced(mask):
         flat = jnp.asarray(flat).at[placed].max(mask)
