@@ -18,7 +18,7 @@ from scipy.linalg import qr
 from pdmp_jax.targets.layout import Layout
 from pdmp_jax.targets.parts import Opened
 from pdmp_jax.tracing.graph import Graph, Node, Var, evaluated, run
-from pdmp_jax.tracing.meetings import Threshold, size_of
+from pdmp_jax.tracing.meetings import Threshold
 from pdmp_jax.tracing.places import put, taken
 from pdmp_jax.xla.eager import Values, at_once, concrete, namespace
 from pdmp_jax.xla.elimination import solved
@@ -169,7 +169,7 @@ def places_of(
     some = parts[(0.618034 * np.arange(_SAMPLE) % 1 * len(parts)).astype(int)]
     sample = xp.concatenate([xp.stack([parts.min(), parts.max()]), some])
     spacing = xp.maximum(
-        xp.ptp(sample) / max(map(size_of, data)), layout.whole[columns].any()
+        xp.ptp(sample) / max(var.size for var in data), layout.whole[columns].any()
     ).astype(dtype)
     fixed = tuple(rows.tolist()), tuple(columns.tolist()), tuple(sets.tolist())
     return Places(graph, values, *fixed, opened.consts if len(rows) else [], sample, spacing)

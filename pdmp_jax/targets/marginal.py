@@ -49,7 +49,7 @@ class Summation:
 
     @property
     def is_differentiable(self) -> bool:
-        *consts, own = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in self._graph.inputs)
+        *consts, own = (var.abstract for var in self._graph.inputs)
         try:
             jax.eval_shape(
                 jax.grad(lambda x, c: sum(map(jnp.sum, self([*c, x]))) + 0.0), own, consts

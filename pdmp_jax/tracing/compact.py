@@ -39,9 +39,7 @@ def _bind_compactly(node: Node, inputs: list[Any]) -> Sequence[Any]:
             node.inputs[0].shape[axis] // max(shapes[0][axis], 1) for axis in node.params["axes"]
         )
         return [node.bind(*inputs)[0] * np.array(math.prod(repeats), node.outputs[0].dtype)]
-    if name in ("reshape", "slice") and math.prod(shapes[0]) == 1 <= math.prod(
-        node.outputs[0].shape
-    ):
+    if name in ("reshape", "slice") and math.prod(shapes[0]) == 1 <= node.outputs[0].size:
         return [jnp.reshape(inputs[0], [1] * len(node.outputs[0].shape))]
     pairs = list(zip(inputs, node.inputs, strict=True))
     return node.bind(

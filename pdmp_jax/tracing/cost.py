@@ -21,7 +21,7 @@ def cost_of(graph: Graph) -> float:
 
 
 def _cost(node: Node) -> float:
-    size = max((math.prod(var.shape) for var in node.inputs + node.outputs), default=1)
+    size = max((var.size for var in node.inputs + node.outputs), default=1)
     if "callback" in node.name:
         return _CALLBACK
     if node.bodies:
@@ -32,9 +32,9 @@ def _cost(node: Node) -> float:
     if node.name == "dot_general":
         (axes, _), _ = node.params["dimension_numbers"]
         terms = math.prod(node.inputs[0].shape[axis] for axis in axes)
-        return 1 + 0.2 * terms * math.prod(node.outputs[0].shape)
+        return 1 + 0.2 * terms * node.outputs[0].size
     if node.name in _FACTORING:
         return 500 + 0.1 * size * max(var.shape[-1] for var in node.outputs if var.shape)
     if node.name in ("gather", "dynamic_slice"):
-        size = math.prod(node.outputs[0].shape)
+        size = node.outputs[0].size
     return 1 + size * (4 if node.name in _SLOW else 0.4 if node.name.startswith("reduce") else 0.1)

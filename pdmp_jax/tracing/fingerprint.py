@@ -67,7 +67,7 @@ def _rule(node: Node, varying: set[Var]) -> Hashable:
         return results, pull(results)
 
     try:
-        shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in node.inputs)
+        shapes = (var.abstract for var in node.inputs)
         graph, consts = capture(pulled_back, *shapes)
         return _fingerprint(graph, ()), _comparable(consts)
     except Exception:  # a rule that cannot be read is never taken for another; it may be unused

@@ -1,5 +1,6 @@
 """A flat, release-independent form of a jaxpr, and how to run one."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +20,15 @@ class Var:
     dtype: Any
     value: Any = None
     mutable: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def abstract(self) -> jax.ShapeDtypeStruct:
+        """Its shape and dtype, with which a function can be traced."""
+        return jax.ShapeDtypeStruct(self.shape, self.dtype)
 
     @property
     def continuous(self) -> bool:

@@ -28,14 +28,10 @@ class Threshold(NamedTuple):
     data: Var
 
 
-def size_of(var: Var) -> int:
-    return math.prod(var.shape)
-
-
 @lru_cache(maxsize=32)
 def sources_of(graph: Graph) -> dict[Var, np.ndarray]:
     """For each array that depends on the point, which of its coordinates it may read."""
-    point, size = graph.inputs[-1], size_of(graph.inputs[-1])
+    point, size = graph.inputs[-1], graph.inputs[-1].size
     sources = {point: np.ones(size, bool)}
     # While each entry reads one coordinate, a slice can still tell them apart.
     entries = {point: np.arange(size)}
@@ -70,14 +66,14 @@ def thresholds_of(graph: Graph) -> tuple[Threshold, ...]:
 
     def pairs(moving: list[Var], fixed: list[Var], rows: float) -> list[Threshold]:
         each = (Threshold(origin(value), origin(data)) for value in moving for data in fixed)
-        return [p for p in each if min(size_of(p.data), rows / size_of(p.value)) >= _ROWS]
+        return [p for p in each if min(p.data.size, rows / p.value.size) >= _ROWS]
 
     for node in graph.nodes:
         moving = [var for var in node.inputs if var in varying]
         fixed = [var for var in node.inputs if var not in varying]
         if not moving or not relevant.intersection(node.outputs):
             continue
-        rows, gap = size_of(node.outputs[0]), gaps.get(moving[0], []) * (len(moving) == 1)
+        rows, gap = node.outputs[0].size, gaps.get(moving[0], []) * (len(moving) == 1)
         inner = {part.name for body in node.bodies for part in body.nodes}
         if node.name == "scan":
             for value, data in _compared_in(node, bool(inner & _SEARCHING)):
@@ -138,7 +134,7 @@ def followers_of(graph: Graph, leaders: np.ndarray, still: np.ndarray) -> np.nda
     addends, relevant = set(graph.outputs), _relevant(graph, constant)
     # What depends on an array as large as the data. Any other term is only the leaders' prior.
     arrays = (var for node in graph.nodes for var in node.inputs + node.outputs)
-    informed = depending(graph, [v for v in arrays if len(still) != size_of(v) > leaders.sum()])
+    informed = depending(graph, [v for v in arrays if len(still) != v.size > leaders.sum()])
     for node in reversed(graph.nodes):
         reads = [sources[var] for var in node.inputs if var in sources]
         led, is_addend = [own for own in reads if own[leaders].any()], node.outputs[0] in addends

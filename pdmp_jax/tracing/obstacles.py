@@ -1,7 +1,6 @@
 """Why an operation on the position cannot be read: all that is not known to be smooth, or to
 have a rule for its surfaces."""
 
-import math
 from typing import Any
 
 import jax
@@ -49,7 +48,7 @@ def _lacks_derivative(node: Node, moves: Levels) -> bool:
         return jax.jvp(of_moving, (free,), (free,))
 
     try:
-        jax.eval_shape(derivative, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in node.inputs))
+        jax.eval_shape(derivative, *(v.abstract for v in node.inputs))
     except (NotImplementedError, ValueError):
         return True
     return False
@@ -110,7 +109,7 @@ def _beyond_rule(node: Node) -> str | None:
         return "it sorts by several keys"
     if name in ("sort", "top_k") and operand.continuous:
         size = operand.shape[node.params.get("dimension", node.params.get("axis", -1))]
-        if math.prod(operand.shape) * (size - 1) // 2 > MAX_SURFACES:
+        if operand.size * (size - 1) // 2 > MAX_SURFACES:
             limit = f"the limit is {MAX_SURFACES:,}"
             return f"each pair of its {size:,} values is a surface, and {limit}"
     return None
@@ -118,7 +117,7 @@ def _beyond_rule(node: Node) -> str | None:
 
 def _cut_short(node: Node) -> str | None:
     """An iterative solve that stops early is not the solution, whose gradient JAX gives."""
-    size = sum(math.prod(var.shape) for var in node.outputs)
+    size = sum(var.size for var in node.outputs)
     solve = solver_of(node)
     constant = constants(solve)
     loops = (loop for loop in solve.nodes if loop.name == "while")

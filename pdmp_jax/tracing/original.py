@@ -92,7 +92,7 @@ class Original:
         """Where gradients come from: `"grad_fn"`, `"reverse"` or `"forward"` mode, or nowhere."""
         if self._own_gradient:
             return "grad_fn"
-        shapes = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in self.graph.inputs]
+        shapes = [var.abstract for var in self.graph.inputs]
         for mode, gradient in (("reverse", self._reverse), ("forward", self._pushed_forward)):
             try:
                 jax.eval_shape(gradient, shapes)

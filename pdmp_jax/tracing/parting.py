@@ -17,7 +17,7 @@ _FEW = 8  # entries of a table, up to which comparisons are quicker than a look-
 
 def retraced(function: Callable[..., Sequence[Any]], inputs: Sequence[Var]) -> Graph:
     """The graph of a function of such inputs. It may close over NumPy's arrays alone."""
-    graph, consts = capture(function, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in inputs))
+    graph, consts = capture(function, *(v.abstract for v in inputs))
     for var, const in zip(graph.inputs, consts, strict=False):
         var.value = const if jnp.issubdtype(var.dtype, jax.dtypes.extended) else np.asarray(const)
     return Graph(graph.inputs[len(consts) :], graph.nodes, graph.outputs).pruned(graph.outputs)

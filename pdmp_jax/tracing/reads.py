@@ -5,7 +5,6 @@ The answer has a few numbers for each entry, and so grows as the data do. If an 
 is the answer. What cannot be followed depends on everything that went into it.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -210,7 +209,7 @@ class _Rules(NamedTuple):
         (array, _, added), index = node.inputs, self.known(node.inputs[1])
         if node.name == "scatter" and index is not None:
             return self.moved(node, inputs[::2], [index])[0]
-        size = math.prod(array.shape)
+        size = array.size
         if index is None or is_traced(index) or not array.continuous or size >= 2**24:
             return None
 

@@ -63,7 +63,7 @@ def priors_in(graph: Graph) -> Iterator[tuple[Residual, Node, Scaled]]:
 
     def linear(var: Var) -> Scaled | None:
         if var not in scaled and var in residuals and residuals[var].logs >= 0:
-            return Scaled(var, np.arange(np.prod(var.shape, dtype=int)).reshape(var.shape))
+            return Scaled(var, np.arange(var.size).reshape(var.shape))
         return scaled.get(var)
 
     for node in graph.nodes:
@@ -84,7 +84,7 @@ def priors_in(graph: Graph) -> Iterator[tuple[Residual, Node, Scaled]]:
 def _rearranged(node: Node, entries: np.ndarray) -> np.ndarray | None:
     """Where a node with one input puts its entries, if it keeps each of them once."""
     (*inputs,), (output,) = node.inputs, node.outputs
-    if len(inputs) != 1 or np.prod(output.shape) != entries.size:
+    if len(inputs) != 1 or output.size != entries.size:
         return None
     if output.complex or not output.continuous:
         return None
@@ -149,7 +149,7 @@ def _multiplied(node: Node, inputs: list[Scaled | None]) -> Scaled | None:
     """The multiple of a residual that a node makes, if it does."""
     # Of two residuals in a product, as in x × precision, the larger is the effect.
     places = [place for place, part in enumerate(inputs) if part is not None]
-    for place in sorted(places, key=lambda place: -np.prod(node.inputs[place].shape)):
+    for place in sorted(places, key=lambda place: -node.inputs[place].size):
         old, shape = inputs[place], node.outputs[0].shape
         assert old is not None
         new = old._replace(path=old.path | {node})

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -51,7 +50,7 @@ def with_sites(graph: Graph) -> tuple[Graph, Exception | None]:
             cases.append(body(case, args[1:], chosen if taken is None else taken & chosen))
         return [lax.select_n(args[0], *outputs) for outputs in zip(*cases, strict=True)]
 
-    shapes = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in graph.inputs]
+    shapes = [var.abstract for var in graph.inputs]
     result, consts = capture(lambda *args: body(graph, args, None), *shapes)
     for var, value in zip(result.inputs, consts, strict=False):
         var.value = value  # tables that the rules made, which are the same on every call

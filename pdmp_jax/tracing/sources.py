@@ -79,7 +79,7 @@ class Sources(NamedTuple):
             if node.name in REARRANGING:
                 return np.asarray(moved(node, parts)[node.outputs.index(var)])
             reading = [part for part in parts if np.any(part >= 0)] or [np.full(var.shape, -1)]
-            is_single = len(reading) == 1 and reading[0].size == np.prod(var.shape)
+            is_single = len(reading) == 1 and reading[0].size == var.size
             return reading[0].reshape(var.shape) if is_single else None
 
         return found(var, 0)

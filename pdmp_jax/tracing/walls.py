@@ -54,7 +54,7 @@ def may_be_needed(graph: Graph) -> set[Var]:
     """The variables that have a need under some data: those that the proof reaches blindly."""
     found: set[Var] = set()
     inputs = graph.inputs[:-1]
-    shapes = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in inputs]
+    shapes = [var.abstract for var in inputs]
     jax.eval_shape(
         lambda *data: found.update(_masks(graph, dict(zip(inputs, data, strict=True)))), *shapes
     )
@@ -184,7 +184,7 @@ def _translations(
 
 
 def _through_layout(node: Node, need: int, mask: Any) -> Demands:
-    ends = np.cumsum([0, *(int(np.prod(var.shape)) for var in node.inputs)])
+    ends = np.cumsum([0, *(var.size for var in node.inputs)])
     labels = [np.arange(*ends[i : i + 2]).reshape(var.shape) for i, var in enumerate(node.inputs)]
     (placed,) = moved(node, labels)
     flat: Any = np.zeros(ends[-1], bool)
