@@ -3,23 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
-
-import jax.numpy as jnp
 
 from pdmp_jax.tracing.degrees import GENERAL
 from pdmp_jax.tracing.graph import Graph, Node, Var
+from pdmp_jax.tracing.marks import Mark
 from pdmp_jax.tracing.program import Program, Site
-from pdmp_jax.tracing.sites import sites_in, state_of
+from pdmp_jax.tracing.sites import bind_unheld, sites_in
 from pdmp_jax.xla.operations import names
 
 # The operations that are continuous, so that their surfaces can only be kinks.
 _KINKED = names("abs max min clamp reduce_max reduce_min cummax cummin sort top_k")
-
-
-class _Passed(Node):
-    def bind(self, *args: Any) -> list[Any]:
-        return [state_of(self.params["kind"], jnp.asarray(args[0]) - args[1])]
 
 
 def is_wall(site: Site) -> bool:
@@ -72,7 +65,10 @@ def _passing(graph: Graph, kept: set[Node]) -> Graph:
         if node in kept or not sites_in(node):
             return node
         if node.name == "site":
-            return _Passed("passed", node.inputs, node.outputs, node.params, source=node.source)
+            own = node.inputs, node.outputs, node.params
+            return Mark(
+                "passed", *own, source=node.source, function=lambda *args: bind_unheld(node, args)
+            )
         return replace(node, bodies=tuple(_passing(body, kept) for body in node.bodies))
 
     return Graph(graph.inputs, [changed(node) for node in graph.nodes], graph.outputs)

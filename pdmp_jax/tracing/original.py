@@ -16,7 +16,7 @@ from pdmp_jax.tracing.columns import by_columns
 from pdmp_jax.tracing.cost import cost_of
 from pdmp_jax.tracing.graph import Graph, Node, Var, all_values, constants, open_side, run
 from pdmp_jax.tracing.hoist import Prelude, hoisted
-from pdmp_jax.tracing.sites import state_of
+from pdmp_jax.tracing.sites import bind_unheld
 from pdmp_jax.xla.operations import ADDITIVE, ELEMENTWISE
 
 _SERIALS = count(1)
@@ -58,11 +58,16 @@ class Original:
         self.logdensity, self._reverse = jax.jit(self._logdensity), jax.jit(self._pulled_back)
 
     def _logdensity(self, args: Sequence[Any]) -> Array:
-        return jnp.asarray(run(self.graph, args, _bind)[0], args[-1].dtype)
+        # The only sites here are those that an explicit `Target` places, to read its `sides`.
+        return jnp.asarray(run(self.graph, args, bind_unheld)[0], args[-1].dtype)
 
     def magnitude(self, args: Sequence[Any]) -> Array:
         """The total size of the numbers that add up to the result, which sets its rounding."""
-        values, summed, sizes = all_values(self.graph, args, _bind), set(self.graph.outputs), []
+        values, summed, sizes = (
+            all_values(self.graph, args, bind_unheld),
+            set(self.graph.outputs),
+            [],
+        )
         for node in reversed(self.graph.nodes):
             if summed.intersection(node.outputs) and node.name in (*ADDITIVE, "select_n", "mul"):
                 summed.update(var for var in node.inputs if var.continuous)
@@ -76,7 +81,7 @@ class Original:
             if node in self._walls:  # which spares the test, and leads a flight back inside
                 return [inputs[self._walls[node]]]
             if node not in self._exposed:
-                return _bind(node, inputs)
+                return bind_unheld(node, inputs)
             return dead.bind_guarded(node, inputs, self._exposed[node])
 
         def value(point: Array) -> Array:
@@ -112,12 +117,12 @@ class Original:
     def gradient(self, args: Sequence[Any]) -> Array:
         """The gradient, by whichever way `derivative` names."""
         if self._own_gradient:
-            return jnp.asarray(run(self._given, args, _bind)[-1], args[-1].dtype)
+            return jnp.asarray(run(self._given, args, bind_unheld)[-1], args[-1].dtype)
         return self._reverse(args) if self.derivative == "reverse" else self._pushed_forward(args)
 
     def source_of_nan(self, args: Sequence[Any]) -> tuple[str, str, bool] | None:
         """The operation behind a result of NaN, its line, and whether it read NaN from the data."""
-        values = all_values(self.graph, args, _bind)
+        values = all_values(self.graph, args, bind_unheld)
         makers = {var: node for node in self.graph.nodes for var in node.outputs}
 
         def holds_nan(var: Var) -> bool:
@@ -141,12 +146,6 @@ def _digest(graph: Graph) -> int:
             if isinstance(var.value, np.ndarray):
                 total = zlib.crc32(var.value.tobytes(), total)
     return total
-
-
-def _bind(node: Node, inputs: list[Any]) -> list[Any]:
-    if node.name == "site":  # which an explicit `Target` places, to read its own `sides`
-        return [state_of(node.params["kind"], jnp.asarray(inputs[0]) - inputs[1])]
-    return node.bind(*inputs)
 
 
 def _walls(graph: Graph) -> dict[Node, int]:

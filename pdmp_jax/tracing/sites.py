@@ -9,7 +9,7 @@ region. There are three families:
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -122,6 +122,13 @@ def state_of(kind: str, value: Array) -> Array:
     if kind in CELLS:
         return jnp.nan_to_num(CELLS[kind](value))
     return {">": jnp.greater, ">=": jnp.greater_equal, "equal": jnp.equal}[kind](value, 0)
+
+
+def bind_unheld(node: Node, inputs: Sequence[Any]) -> list[Any]:
+    """`node.bind`, with a site's state read from its operands instead of from a region."""
+    if node.name == "site":
+        return [state_of(node.params["kind"], jnp.asarray(inputs[0]) - inputs[1])]
+    return node.bind(*inputs)
 
 
 def cell_ends(kind: str, state: Array) -> tuple[Array, Array]:
