@@ -1,22 +1,15 @@
 """`jit` for a function that is a new closure on every call, but mostly computes the same thing."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import jax
 
 from pdmp_jax.tracing.capture import capture
-from pdmp_jax.tracing.fingerprint import fingerprint
-from pdmp_jax.tracing.graph import Graph, run
+from pdmp_jax.tracing.fingerprint import Keyed, keyed
+from pdmp_jax.tracing.graph import run
 from pdmp_jax.xla.loops import light_jit
-
-
-@dataclass(frozen=True)
-class _Keyed:
-    key: Hashable
-    graph: Graph = field(compare=False)
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> Any:
@@ -29,10 +22,10 @@ def compiled(function: Callable[..., Any], *args: Any) -> Any:
         return found
 
     graph, consts = capture(flat, *leaves)
-    call = _jitted(_Keyed(fingerprint(graph, differentiated=False), graph))
+    call = _jitted(keyed(graph, differentiated=False))
     return jax.tree.unflatten(results[0], call([*consts, *leaves]))
 
 
 @lru_cache(maxsize=64)
-def _jitted(keyed: _Keyed) -> Callable[[list[Any]], list[Any]]:
-    return light_jit(lambda args: run(keyed.graph, args))
+def _jitted(key: Keyed) -> Callable[[list[Any]], list[Any]]:
+    return light_jit(lambda args: run(key.graph, args))

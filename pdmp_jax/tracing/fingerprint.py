@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,12 +15,20 @@ from pdmp_jax.tracing.graph import Graph, Node, Var
 from pdmp_jax.tracing.smooth import holds_smooth_functions
 
 
-def fingerprint(graph: Graph, differentiated: bool = True) -> Hashable:
+@dataclass(frozen=True)
+class Keyed:
+    """A graph that compares by its fingerprint, so that it can be the key of a cache."""
+
+    fingerprint: Hashable
+    graph: Graph = field(compare=False)
+
+
+def keyed(graph: Graph, differentiated: bool = True) -> Keyed:
     """A value that is equal only for graphs that compute the same thing from the same lines.
 
     If the last input is `differentiated`, it covers the custom rules that this would use.
     """
-    return _fingerprint(graph, graph.inputs[-1:] if differentiated else ())
+    return Keyed(_fingerprint(graph, graph.inputs[-1:] if differentiated else ()), graph)
 
 
 def _fingerprint(graph: Graph, differentiated: Iterable[Var]) -> Hashable:

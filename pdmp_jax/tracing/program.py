@@ -1,8 +1,8 @@
 """A log density with its sites, what is proved about it, and how to run it with them held."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from pdmp_jax.tracing import dead, walls
 from pdmp_jax.tracing.advice import advising
 from pdmp_jax.tracing.capture import capture
 from pdmp_jax.tracing.degrees import GENERAL, RESHAPED, degrees, regional
-from pdmp_jax.tracing.fingerprint import fingerprint
+from pdmp_jax.tracing.fingerprint import Keyed, keyed
 from pdmp_jax.tracing.graph import Graph, Node, Values, computed, run, run_scan, trimmed
 from pdmp_jax.tracing.hoist import Prelude, hoisted
 from pdmp_jax.tracing.original import Original
@@ -72,15 +72,6 @@ class Reading(NamedTuple):
     size: Array
 
 
-@dataclass(frozen=True)
-class _Traced:
-    """A graph that compares by what it computes, so that its analysis can be cached."""
-
-    key: Hashable
-    plain: bool
-    graph: Graph = field(compare=False)
-
-
 def trace(
     function: Callable[[Array], Sequence[Array]], point: Any, *, plain: bool
 ) -> tuple["Program", Original, list[Any]]:
@@ -91,18 +82,16 @@ def trace(
     """
     with advising():
         graph, consts = capture(function, point)
-    return *_analysed(_Traced(fingerprint(graph), plain, graph)), consts
+    return *_analysed(keyed(graph), plain), consts
 
 
 @lru_cache(maxsize=128)
-def _analysed(traced: _Traced) -> tuple["Program", Original]:
-    graph = traced.graph
+def _analysed(key: Keyed, plain: bool) -> tuple["Program", Original]:
+    graph = key.graph
     try:
-        program = (
-            Program(*with_sites(graph.pruned(graph.outputs))) if traced.plain else Program(graph)
-        )
+        program = Program(*with_sites(graph.pruned(graph.outputs))) if plain else Program(graph)
     except Exception as error:  # the adjusted process needs no sites; the others raise this
-        if not traced.plain:
+        if not plain:
             raise
         program = Program(graph, error)
     return program, Original(graph)
