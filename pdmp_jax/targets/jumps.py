@@ -1,6 +1,5 @@
 """The coordinates along which a density may jump, and those along which it really does."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmp_jax.targets.piecewise import Chart, Piecewise
-from pdmp_jax.targets.survey import ones_like
+from pdmp_jax.targets.piecewise import Piecewise
+from pdmp_jax.targets.survey import generic_place, ones_like, with_data
 from pdmp_jax.tracing.kept import is_break, is_wall
-from pdmp_jax.tracing.program import Region, Site
+from pdmp_jax.tracing.program import Site
 from pdmp_jax.tracing.sites import SIDES
 from pdmp_jax.xla.eager import at_once, concrete
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
@@ -54,14 +53,7 @@ def made_up(const: Any) -> Any:
 
 
 def _untraced(target: Piecewise) -> Piecewise:
-    consts = list(map(made_up, target.consts))
-    unread: dict[str, Any] = {"density": None, "lipschitz": None}
-    return replace(target, consts=consts, chart=Chart(), **unread)
-
-
-def _generic_place(target: Piecewise) -> tuple[Array, Region]:
-    point = jnp.abs(generic_vectors(1, target.dimension, target.dtype)[0])
-    return point, target.locate(point)[1]
+    return with_data(target, list(map(made_up, target.consts)))
 
 
 def moving_surfaces(target: Piecewise, wanted: tuple[bool, ...]) -> np.ndarray:
@@ -73,7 +65,7 @@ def moving_surfaces(target: Piecewise, wanted: tuple[bool, ...]) -> np.ndarray:
 
 @partial(light_jit, static_argnums=1)
 def _moves_a_surface(target: Piecewise, wanted: tuple[bool, ...]) -> Array:
-    point, region = _generic_place(target)
+    point, region = generic_place(target)
 
     def total(x: Array) -> Any:
         readings = zip(wanted, target.readings(x, region, reverse=True), strict=True)
@@ -89,7 +81,7 @@ def _sides_meet(target: Piecewise, wanted: tuple[bool, ...]) -> Array:
 
     There is none if the two sides agree, if one is −∞, or if the surface cannot be reached.
     """
-    start, region = _generic_place(target)
+    start, region = generic_place(target)
     region, numbers = target.allowed(region), np.flatnonzero(wanted)
     sizes = np.array([region[number].size for number in numbers])
     firsts = np.cumsum(sizes) - sizes

@@ -35,6 +35,18 @@ def any_region(target: Piecewise) -> tuple[Array, Region]:
     return jnp.zeros_like(point), target.locate(point)[1]
 
 
+def generic_place(target: Piecewise) -> tuple[Array, Region]:
+    """An arbitrary point with positive coordinates, and its region."""
+    point = jnp.abs(generic_vectors(1, target.dimension, target.dtype)[0])
+    return point, target.locate(point)[1]
+
+
+def with_data(target: Piecewise, consts: list[Any]) -> Piecewise:
+    """The target's program on other data, without any other part that might be traced."""
+    unread: dict[str, Any] = {"density": None, "lipschitz": None}
+    return replace(target, consts=consts, chart=Chart(), **unread)
+
+
 def survey(target: Piecewise) -> Survey:
     """Inspect a target at once, even inside `jit`.
 
@@ -45,8 +57,7 @@ def survey(target: Piecewise) -> Survey:
         return Survey(False, False, None)
     known = not is_traced(target.consts)
     consts = [ones_like(const) if is_traced(const) else const for const in target.consts]
-    unread: dict[str, Any] = {"density": None, "lipschitz": None}  # which may be traced
-    target = replace(target, consts=consts, chart=Chart(), **unread)
+    target = with_data(target, consts)
     with jax.core.eval_context():
         separable, aligned = map(bool, _sparsity(target))
         if not (known and target.quadratic and target.program.shared_gradient):
@@ -100,8 +111,7 @@ def _sparsity(target: Piecewise) -> tuple[Array, Array]:
     """NaN reaches all that depends on it and never cancels, so it traces the structure."""
     size = target.dimension
     halves = np.concatenate([_halves(size), np.zeros((1, size), bool)])
-    point = jnp.abs(jnp.asarray(generic_vectors(1, size, target.dtype)[0]))
-    region = target.locate(point)[1]
+    point, region = generic_place(target)
 
     def poisoned(half: Array) -> tuple[Array, Array]:
         x = jnp.where(half, jnp.nan, point)
