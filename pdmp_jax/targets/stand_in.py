@@ -24,16 +24,19 @@ FEW_DIMENSIONS = 3  # in which rejection deals with any wall
 
 def kept(target: Piecewise, stops: Stops) -> Piecewise:
     """The target with only the surfaces that such flights stop at."""
-    program = None
-    if stops != Stops.NONE:
-        program = keeping(target.program, is_wall if stops == Stops.WALLS else is_break)
-    return _with_program(target, program or passing_all(target.program))
+    return _with_program(target, _kept_program(target, stops) or passing_all(target.program))
 
 
 def count_kept(target: Piecewise, stops: Stops) -> int:
     """How many surfaces `kept` keeps."""
-    program = keeping(target.program, is_wall if stops == Stops.WALLS else is_break)
-    return 0 if program is None or stops == Stops.NONE else program.num_surfaces
+    program = _kept_program(target, stops)
+    return 0 if program is None else program.num_surfaces
+
+
+def _kept_program(target: Piecewise, stops: Stops) -> Program | None:
+    if stops == Stops.NONE:
+        return None
+    return keeping(target.program, is_wall if stops == Stops.WALLS else is_break)
 
 
 def keeps_all_jumps(target: Piecewise) -> bool:
