@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from pdmp_jax.kernels.steps import Kernel, Schedule, Trace
-from pdmp_jax.running.runner import Runner
+from pdmp_jax.running.runner import Runner, steps_from
 
 T = TypeVar("T")
 _INTERVAL = 50.0  # seconds, which leaves some of a minute for the last block and for writing
@@ -92,12 +92,12 @@ class Journal:
     ) -> tuple[T, Trace]:
         first, total = int(schedule.first), int(schedule.num_steps)
         if self._behind or not total:  # draws that a later warm-up follows are thrown away
-            return self._runner.run(kernel, _part(schedule, 0, 0), seeds, chains, capacity)
+            return self._runner.run(kernel, steps_from(schedule, 0, 0), seeds, chains, capacity)
         steps, done = self.notes["steps"], 0
         if steps is not None and steps["first"] == first:
             chains, done = _like(chains, steps["chains"]), steps["trace"][0].shape[1]
         while True:
-            rest = _part(schedule, done % total, total - done)
+            rest = steps_from(schedule, done % total, total - done)
             chains, trace = self._runner.run(kernel, rest, seeds, chains, capacity, self._due)
             self.notes["count"] += trace.points.shape[1]
             if done:
@@ -113,7 +113,3 @@ class Journal:
 
 def _like(tree: T, leaves: list[Any]) -> T:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
-def _part(schedule: Schedule, start: int, count: int) -> Schedule:
-    return schedule._replace(first=schedule.first + np.int32(start), num_steps=np.int32(count))

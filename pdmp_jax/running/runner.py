@@ -159,9 +159,7 @@ class Runner:
             try:
                 chains, done = progress
                 steps = min(self._block, self._how.capacity, total - done)
-                part = schedule._replace(
-                    first=schedule.first + np.int32(done), num_steps=np.int32(steps)
-                )
+                part = steps_from(schedule, done, steps)
                 chains, groups = self._timed_block(kernel, part, seeds, chains)
                 for first, rows in zip(
                     range(0, self._num_chains, self._group), groups, strict=True
@@ -227,6 +225,11 @@ class Runner:
                 # XLA declined the hint. An error with any other cause will come again below.
                 self._how = self._how._replace(fuse=False)
         return _plain_block(self._how, *args)[0]
+
+
+def steps_from(schedule: Schedule, start: int, count: int) -> Schedule:
+    """The part of a schedule that leaves out `start` steps, and takes the next `count`."""
+    return schedule._replace(first=schedule.first + np.int32(start), num_steps=np.int32(count))
 
 
 def _shown(rows: Rows, warming: bool) -> Trace:
