@@ -88,8 +88,8 @@ def requested(
     sizes = {"num_chains": num_chains, "num_draws": num_draws, "num_warmup": num_warmup}
     require_room(layout.size, layout.dtype.itemsize, tempering=count, **sizes)
 
-    traced = as_piecewise(target, layout), position
-    (piecewise, position), (sampler, *times), resume = without_gradient((traced, tuning, resume))
+    piecewise = without_gradient(as_piecewise(target, layout))
+    position, (sampler, step_time, cell_time), resume = without_gradient((position, tuning, resume))
     sampler = adjusted() if sampler is None else sampler
     if resume is None:
         flat, history = _starts(piecewise, position, num_chains, per_chain_start), []
@@ -101,10 +101,21 @@ def requested(
     count = _count_temperatures(piecewise.dimension, tempering, resume)
     if count and (not isinstance(sampler, Adjusted) or sampler.named):
         raise ValueError("Tempering runs its own adjusted process, so leave `sampler` out.")
-    request = Request._make(
-        [piecewise, points, sampler, *times, resume, num_warmup, num_draws, max_events]
-        + [check, per_chain_start, count, _hot_end(piecewise, prior, count)]
-        + [partial(target.guesses, layout) if isinstance(target, Model) else None, None, None]
+    request = Request(
+        target=piecewise,
+        points=points,
+        sampler=sampler,
+        step_time=step_time,
+        cell_time=cell_time,
+        saved=resume,
+        num_warmup=num_warmup,
+        num_draws=num_draws,
+        max_events=max_events,
+        check=check,
+        per_chain_start=per_chain_start,
+        num_temperatures=count,
+        prior=_hot_end(piecewise, prior, count),
+        guesses=partial(target.guesses, layout) if isinstance(target, Model) else None,
     )
     return request, chain_keys(rng_key, len(points), history)
 

@@ -136,7 +136,9 @@ def blocks_of(target: Piecewise, places: tuple[int, ...] = (), design: Any = Non
     """A target's blocks, if it needs local moves. Several change points (`places`) need them."""
     latents = _latents(target)
     if latents.any() or design is not None or len(places) > 1:
-        return blocks_with(target, latents | np.isin(np.arange(len(latents)), places), True, design)
+        return blocks_with(
+            target, latents | np.isin(np.arange(len(latents)), places), design=design
+        )
     return None
 
 
@@ -252,15 +254,15 @@ def family_of(
     shapes = [var.shape for var in part.graph.outputs] if part.graph else [()]
     lower, upper = bounds or (np.full(count, end, target.dtype) for end in (-jnp.inf, jnp.inf))
     return Family(
-        part,
-        name,
-        bool(bounds),
-        values,
-        bool(reads) and all(len(slots) <= 1 and not wide for slots, wide in reads),
-        None if is_traced(colours) else int(colours.max()) + 1,
-        part.cost if part.graph else target.density.original.cost,
-        Ledger.of(reads, shapes, count),
-        colours,
-        lower,
-        upper,
+        part=part,
+        name=name,
+        whole=bool(bounds),
+        values=values,
+        is_plate=bool(reads) and all(len(slots) <= 1 and not wide for slots, wide in reads),
+        num_colours=None if is_traced(colours) else int(colours.max()) + 1,
+        cost=part.cost if part.graph else target.density.original.cost,
+        ledger=Ledger.of(reads, shapes, count),
+        colours=colours,
+        lower=lower,
+        upper=upper,
     )

@@ -5,7 +5,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -112,10 +111,17 @@ def hinges_of(target: Piecewise, taken_up: np.ndarray, carries: bool) -> Hinges 
     shape = _curvature(target, carried, point) if len(carried) and carries else None
     if shape is None:
         switches, atoms, carried, shape = switches & False, atoms & False, carried[:0], (True, True)
-    parts = np.flatnonzero(switches), lowest[switches], counts[switches], np.flatnonzero(atoms)
-    partners = _partners(target, places, switches | atoms)
-    lists: Any = (tuple(part.tolist()) for part in (*parts, carried))
-    found = Hinges(places, partners, *shape, *lists)
+    found = Hinges(
+        places=places,
+        partners=_partners(target, places, switches | atoms),
+        diagonal=shape[0],
+        quadratic=shape[1],
+        switches=tuple(np.flatnonzero(switches).tolist()),
+        lowest=tuple(lowest[switches].tolist()),
+        counts=tuple(counts[switches].tolist()),
+        atoms=tuple(np.flatnonzero(atoms).tolist()),
+        carried=tuple(carried.tolist()),
+    )
     return found if found.count else None
 
 
