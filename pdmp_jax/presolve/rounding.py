@@ -1,7 +1,6 @@
 """Find the middle of a body by Newton's method, and the axes in which it is round."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
@@ -82,14 +81,14 @@ def rounded(body: Body, derivatives: Derivatives | None = None) -> Body | None:
     return body.moved(center, (left * values) @ left.T) if bounded else None
 
 
-def _whitening(rows: np.ndarray, weights: Any, stiffness: np.ndarray) -> np.ndarray:
+def _whitening(rows: np.ndarray, weights: np.ndarray | float, stiffness: np.ndarray) -> np.ndarray:
     """A root of the inverse of rowsᵀ diag(weights) rows + stiffnessᵀ stiffness."""
     rows = rows * np.sqrt(np.reshape(weights, (-1, 1)))
     gram = rows.T @ rows + stiffness.T @ stiffness
     return _inverse(scipy.linalg.cholesky(gram, check_finite=False))
 
 
-def _inverse(triangle: Any) -> np.ndarray:
+def _inverse(triangle: np.ndarray) -> np.ndarray:
     diagonal = np.abs(np.diag(triangle))
     if not diagonal.min() > 1e-13 * diagonal.max():
         raise np.linalg.LinAlgError

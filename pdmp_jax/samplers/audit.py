@@ -51,7 +51,7 @@ def _bounces(dynamics: Dynamics, law: VelocityLaw, size: int) -> list[np.ndarray
     """Draws v of the law, what a bounce makes of each, and their total rates λ(v)."""
     gradient = jnp.asarray(_GRADIENT[:size])
 
-    def trial(key: Any) -> tuple[Any, ...]:
+    def trial(key: jax.Array) -> tuple[jax.Array, ...]:
         draw_key, index_key, bounce_key = jax.random.split(key, 3)
         velocity = law.sample(draw_key, gradient)
         rates = jnp.maximum(jnp.atleast_1d(dynamics.rates(velocity, gradient)), 0)

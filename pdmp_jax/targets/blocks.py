@@ -7,7 +7,7 @@ family of blocks that are independent given the other coordinates.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from pdmp_jax.targets.stand_in import has_few_jumps
 from pdmp_jax.tracing.reads import Reads, reads_of
 from pdmp_jax.xla.eager import Values, namespace
 from pdmp_jax.xla.loops import is_traced
+
+if TYPE_CHECKING:  # `design.py` is built on this module
+    from pdmp_jax.targets.design import Design
 
 MANY = 8  # the fewest real coordinates with jumps that are worth local moves
 _MOST_VALUES = 16  # the most values of an integer that are enumerated
@@ -101,20 +104,20 @@ class Blocks:
     """A target's latents, and the `smooth` coordinates that are left for flights, if any.
 
     Attributes:
-        design: The `Design` of the switches that have column moves, if any.
+        design: The regression whose switches have column moves, if any.
         summed: A plate that flights sum out, by the `summation`. It is not among the `families`.
     """
 
     families: tuple[Family, ...]
     smooth: Part | None = field(metadata={"static": True})
     consts: list[Any]
-    design: Any = None
+    design: "Design | None" = None
     summed: Family | None = None
     summation: Summation | None = field(default=None, metadata={"static": True})
 
     @property
     def every(self) -> tuple[Family, ...]:
-        others = self.summed, self.design and self.design.family
+        others = self.summed, self.design.family if self.design else None
         return *self.families, *(family for family in others if family is not None)
 
     @property
@@ -132,7 +135,9 @@ class Blocks:
         return "\n".join(lines)
 
 
-def blocks_of(target: Piecewise, places: tuple[int, ...] = (), design: Any = None) -> Blocks | None:
+def blocks_of(
+    target: Piecewise, places: tuple[int, ...] = (), design: "Design | None" = None
+) -> Blocks | None:
     """A target's blocks, if it needs local moves. Several change points (`places`) need them."""
     latents = _latents(target)
     if latents.any() or design is not None or len(places) > 1:
@@ -168,7 +173,7 @@ def are_local(target: Piecewise, flags: np.ndarray) -> bool:
 
 
 def blocks_with(
-    target: Piecewise, latents: np.ndarray, trusted: bool = True, design: Any = None
+    target: Piecewise, latents: np.ndarray, trusted: bool = True, design: "Design | None" = None
 ) -> Blocks:
     """The blocks that give these coordinates local moves. Unless `trusted`, no graph is read."""
     reads = trusted and not target.density.original.calls_back

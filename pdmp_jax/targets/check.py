@@ -1,5 +1,6 @@
 """The safety net: does the log density change by the integral of its gradient?"""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -143,7 +144,11 @@ def _picked(options: list[_Segments], choice: np.ndarray) -> _Segments:
     return _Segments(*(np.stack(part)[choice, paths] for part in zip(*options, strict=True)))
 
 
-def _halved(measure: Any, segments: _Segments, pick: Any) -> list[_Segments]:
+def _halved(
+    measure: Callable[[np.ndarray, np.ndarray], _Segments],
+    segments: _Segments,
+    pick: Callable[..., np.ndarray],
+) -> list[_Segments]:
     """Halve each segment again and again, keeping the half with the larger, or smaller, gap."""
     levels, never = [segments], -1 if pick is np.argmax else np.inf
     for _ in range(_HALVINGS):

@@ -127,7 +127,7 @@ def trace_plain(
 
 
 def piecewise_of(
-    function: Function, point: Any, plain: bool, layout: Layout, chart: Chart
+    function: Function, point: jax.ShapeDtypeStruct, plain: bool, layout: Layout, chart: Chart
 ) -> Piecewise:
     """The target whose log density is the first result of a function of such a point."""
     program, original, consts = trace(function, point, plain=plain)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
 
 
 @dataclass(eq=False)
@@ -54,7 +55,7 @@ class Node:
     inputs: list[Var]
     outputs: list[Var]
     params: dict[str, Any] = field(default_factory=dict)
-    primitive: Any = None
+    primitive: Primitive | None = None
     source: str = ""
     smooth: str = ""
     bodies: tuple["Graph", ...] = ()

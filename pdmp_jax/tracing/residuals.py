@@ -7,7 +7,7 @@ Student-t, Cauchy and Laplace laws, however they are spelt. In a *series*, such 
 an autoregression, the offset of each effect may also depend on the one before it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,7 +131,9 @@ def _shifted(node: Node, residuals: dict[Var, Residual], sources: Sources) -> Re
     return None
 
 
-def _squared(node: Node, inputs: list[Scaled | None], constant: Any) -> Scaled | None:
+def _squared(
+    node: Node, inputs: list[Scaled | None], constant: Callable[[Var], Any]
+) -> Scaled | None:
     """What a node squares, or takes the absolute value of."""
     if not inputs or (first := inputs[0]) is None:
         return None
