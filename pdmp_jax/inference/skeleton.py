@@ -73,14 +73,10 @@ def skeleton(
 
 def _unadjusted(sampler: Adjusted) -> Sampler:
     """The process, on the target itself. Rejections would leave a path with no time averages."""
-    rate = (
-        None
-        if not sampler.named or not is_traced(sampler.refresh_rate) and not sampler.refresh_rate
-        else sampler.refresh_rate
-    )
-    if sampler.named:
-        return replace(sampler.process, refresh_rate=rate)
-    return replace(bouncy_particle(), basis=sampler.basis)
+    if not sampler.named:
+        return replace(bouncy_particle(), basis=sampler.basis)
+    rate = sampler.refresh_rate
+    return replace(sampler.process, refresh_rate=rate if is_traced(rate) or rate else None)
 
 
 @jax.jit(static_argnums=(5, 6))

@@ -37,10 +37,8 @@ class Body(NamedTuple):
 
     def moved(self, center: np.ndarray, axes: np.ndarray | None = None) -> "Body":
         """The same set in the coordinates u, where y = center + axes u."""
-        origin, offsets = (
-            self.origin + self.embedding @ center,
-            self.offsets - self.normals @ center,
-        )
+        origin = self.origin + self.embedding @ center
+        offsets = self.offsets - self.normals @ center
         if axes is None:
             return self._replace(origin=origin, offsets=offsets)
         normals, projection = self.normals @ axes, np.linalg.solve(axes, self.projection)

@@ -111,10 +111,10 @@ def _levels(original: Original) -> list[Level]:
 
 
 def _label(target: Piecewise, level: Level) -> str:
+    layout = target.layout
+
     def names(columns: np.ndarray) -> str:
-        leaves = zip(
-            target.layout.leaf_names(), jax.tree.leaves(target.layout.columns), strict=True
-        )
+        leaves = zip(layout.leaf_names(), jax.tree.leaves(layout.columns), strict=True)
         return ", ".join(f"`{name}`" for name, leaf in leaves if np.isin(leaf, columns).any())
 
     scales = names(np.flatnonzero(level.scales))

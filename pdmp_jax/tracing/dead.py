@@ -17,9 +17,7 @@ def may_be_dead(graph: Graph, region: Levels) -> set[Var]:
     """The values that feed a branch which some region does not take."""
     found: set[Var] = set()
     for node in reversed(graph.nodes):
-        inner = (
-            [part for body in node.bodies for part in body.walk()] if node.name == "scan" else []
-        )
+        inner = list(node.bodies[0].walk()) if node.name == "scan" else []
         if found.intersection(node.outputs) or any(part.name in PICKING for part in inner):
             found.update(node.inputs, node.outputs, *(part.outputs for part in inner))
         elif node.name == "select_n":

@@ -40,9 +40,8 @@ def hoisted(graph: Graph) -> tuple[Graph, Graph]:
     redone = {var for node in late for var in node.outputs}
     made = [*closed_over, *(var for node in early for var in node.outputs)]
     passed = [var for var in made if var in needed and var not in redone]
-    return Graph(closed_over, early, passed).pruned(passed), Graph(
-        [*passed, point], late[::-1], graph.outputs
-    )
+    prelude = Graph(closed_over, early, passed).pruned(passed)
+    return prelude, Graph([*passed, point], late[::-1], graph.outputs)
 
 
 class Prelude:

@@ -77,7 +77,8 @@ def thresholds_of(graph: Graph) -> tuple[Threshold, ...]:
         inner = {part.name for body in node.bodies for part in body.nodes}
         if node.name == "scan":
             for value, data in _compared_in(node, bool(inner & _SEARCHING)):
-                found += pairs([value], [data], math.inf) * (value in moving and data in fixed)
+                if value in moving and data in fixed:
+                    found += pairs([value], [data], math.inf)
         elif node.name == "sub":
             gaps[node.outputs[0]] = pairs(moving, fixed, rows)
         elif node.name in (*_SPREADING, "neg", "mul", "div"):

@@ -154,8 +154,7 @@ class Program:
 
         last = graph.outputs[-1]
         self.own_gradient = len(graph.outputs) > 1
-        self.degree = min(self._degree[last] + self.own_gradient, GENERAL)
-        self.degree = GENERAL if refusal else self.degree
+        self.degree = GENERAL if refusal else min(self._degree[last] + self.own_gradient, GENERAL)
         self.shared_gradient = not refusal and region[last] < (1 if self.own_gradient else RESHAPED)
         # The gradient is proved shared on the support alone. A passed surface can still decide
         # whether a kept one is a wall, and makes `steady` values vary within a region.

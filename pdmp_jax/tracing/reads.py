@@ -102,8 +102,8 @@ class _Rules(NamedTuple):
             found = self.union(picked, *(_placed(part, (), rank) for part in inputs[1:]))
         elif name == "dot_general":
             found = self.union(*(self.product(node, side, inputs[side]) for side in (0, 1)))
-        elif (found := self.written(node, inputs)) is None:  # type: ignore[assignment]
-            found = self.widened(*inputs)
+        else:
+            found = self.written(node, inputs) or self.widened(*inputs)
         return [found] * len(node.outputs)
 
     def widened(self, *parts: Reads) -> Reads:
@@ -122,7 +122,8 @@ class _Rules(NamedTuple):
                     slots[place] = both
                     break
             else:
-                slots += [new] * bool(is_traced(new) or np.any(new >= 0))
+                if is_traced(new) or np.any(new >= 0):
+                    slots.append(new)
         found = Reads(tuple(slots), frozenset().union(*(part.wide for part in parts)))
         return self.widened(found) if len(slots) > _WIDEST else found
 
@@ -224,10 +225,8 @@ class _Rules(NamedTuple):
         order = np.argsort(ends, kind="stable")[np.sum(ends < 0) :]
         if np.bincount(ends[order], minlength=1).max() * size > 4 * _WIDEST * (size + len(ends)):
             return None
-        table, parts = (
-            padded_table(ends[order], order, size),
-            [inputs[0], Reads((), inputs[2].wide)],
-        )
+        table = padded_table(ends[order], order, size)
+        parts = [inputs[0], Reads((), inputs[2].wide)]
         for slot in inputs[2].slots:
             xp = namespace(slot)
             lists = xp.where(table >= 0, xp.broadcast_to(slot, added.shape).ravel()[table], -1)

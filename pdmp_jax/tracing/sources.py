@@ -36,17 +36,14 @@ class Sources(NamedTuple):
             if node.name in REARRANGING and places.keys() & node.inputs:
                 parts = moved(node, [places.get(v, np.full(v.shape, -1)) for v in node.inputs])
             elif node.name == "gather" and node.inputs[0] in views:
-                index = node.inputs[1].value
-                parts = (
-                    ()
-                    if index is None
-                    else moved(node, [views[node.inputs[0]].astype(np.int32), index])
-                )
+                if (index := node.inputs[1].value) is not None:
+                    parts = moved(node, [views[node.inputs[0]].astype(np.int32), index])
             elif node.name == "convert_element_type" and node.inputs[0] in views:
                 parts = [views[node.inputs[0]]] * (node.outputs[0].dtype == point.dtype)
             for var, part in zip(node.outputs, map(np.asarray, parts), strict=False):
                 places[var] = part
-                views |= {var: part} if np.all(part >= 0) else {}
+                if np.all(part >= 0):
+                    views[var] = part
             union = 0
             for var in node.inputs:
                 union |= reads.get(var, 0)

@@ -58,9 +58,8 @@ def _ends(law: Any) -> tuple[Any, Any]:
     if isinstance(support, type(dist.constraints.boolean)):
         return 0, 1
     if isinstance(support, dist.constraints.multinomial):
-        return 0, support.upper_bound[..., None] if np.ndim(
-            support.upper_bound
-        ) else support.upper_bound
+        total = support.upper_bound
+        return 0, total[..., None] if np.ndim(total) else total
     return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
 
 
@@ -131,10 +130,8 @@ def _simplex(u: Array, law: Any) -> tuple[Array, Array]:
 
 def _dirichlet(u: Array, law: Any) -> tuple[Array, Array]:
     # The model sees shares that stop at the least float. Their logarithms put its prior right.
-    (shares, logs, log_jacobian), powers = (
-        _broken_stick(u),
-        bare(law, "base_dist").concentration - 1,
-    )
+    shares, logs, log_jacobian = _broken_stick(u)
+    powers = bare(law, "base_dist").concentration - 1
     return shares, log_jacobian + jnp.sum(powers * (logs - jnp.log(shares)), axis=-1)
 
 

@@ -182,11 +182,8 @@ class Embedded(Model):
                 found[name] = given.get(name, dist.biject_to(law.support).inv(value))
             elif name in given and name in self.bounds:
                 own = jnp.asarray(given[name])
-                own = (
-                    embedding.from_embedded(own, law, jnp.ndim(value))
-                    if own.dtype.kind == "f"
-                    else own
-                )
+                if own.dtype.kind == "f":
+                    own = embedding.from_embedded(own, law, jnp.ndim(value))
                 is_value = own.shape == jnp.shape(value)
                 found[name] = way.encode(own, law) if is_value else own
             elif name in given and (way.is_numpyros or jnp.ndim(given[name]) > jnp.ndim(value)):
