@@ -37,7 +37,7 @@ class Meeting(NamedTuple):
 
 @dataclass(frozen=True)
 class Boundaries:
-    """Any surfaces and any kernel. `walls` marks those that need no look across."""
+    """Any surfaces and any kernel. `walls` marks those known to have zero density beyond."""
 
     sampler: Sampler
     surfaces: Surfaces
@@ -73,7 +73,7 @@ class Boundaries:
     def _departure(
         self, keys: Keys, velocity: Array, crossing: Crossing, before: Array
     ) -> tuple[Array, Array]:
-        """The new velocity, and its part along the normal. No jump, no kernel."""
+        """The new velocity, and its part along the normal. With no jump, it is unchanged."""
 
         def by_kernel() -> tuple[Array, Array]:
             new = self.sampler.boundary(keys()[0], velocity, crossing, self.sampler.law)

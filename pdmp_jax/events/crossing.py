@@ -28,7 +28,7 @@ class _Local(NamedTuple):
 def region_beyond(local: LocalTarget, particle: Particle, index: Array, normal: Array) -> Region:
     """Cross a surface, with all that coincide with it and all that depend on those.
 
-    Sites are read a hair past the surface, where the far side's functions are defined. One that
+    Sites are read just past the surface, where the far side's functions are defined. One that
     is zero on the surface and parallel to it takes the side that its slope leads to. One that
     merely meets it at a corner keeps its state, and is met in its turn.
     """
@@ -143,7 +143,8 @@ def jump_meter(local: LocalTarget) -> Callable[[Particle, Region, Array], Array]
             return difference(ahead, behind), tries + 1
 
         unknown = jnp.where(target.forbidden(beyond), -jnp.inf, jnp.nan).astype(target.dtype)
-        # A passed surface may coincide with this one, and rounding must not choose its side.
+        # A surface that the stand-in does not stop at may coincide with this one. Then step off at
+        # once, or rounding would choose its side.
         start = unknown, jnp.full((), program.passes, target.dtype)
         return lax.while_loop(lambda c: jnp.isnan(c[0]) & (c[1] < 4), attempt, start)[0]
 

@@ -13,8 +13,8 @@ from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.xla.loops import choose, entry, when
 
 # An estimated bound is the chord of the rate over a cell, raised by these shares of the rate's
-# sag at the midpoint and of its rise. The floor keeps a few proposals coming where the rate
-# looks negative, so that a bound that is wrong there is found out.
+# distance from the chord at the midpoint and of its change over the cell. The floor keeps a few
+# proposals coming where the rate looks negative, so that a bound that is wrong there is detected.
 _SAG, _RISE, _FLOOR = 2.0, 0.15, 0.02
 # The integral of that margin is the expected number of wasted proposals in the cell. A cell
 # aims at the first figure, and is thrown away above the second.

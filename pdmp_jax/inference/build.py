@@ -108,7 +108,7 @@ def kernel_for(
 
     An unadjusted process gets tables only if `tabled`, since they pay only if they are built once.
     """
-    # What a callback returns may change with nothing to show for it.
+    # A callback's results may change while the graph and the data do not, so it gets no checksum.
     checksum = np.uint32(0 if target.density.original.calls_back else checksum_of(target))
     if isinstance(sampler, Adjusted):
         blocks, hinges, hierarchy = structure_for(target, sampler)

@@ -44,7 +44,7 @@ _HISTORY = ("position", "stream")  # a state of an earlier release has only the 
 
 
 class Default(int):
-    """A count that the caller has left as it is, so that a resumed state may decide it."""
+    """A count that the caller has left at its default, so that a resumed state may decide it."""
 
 
 def requested(

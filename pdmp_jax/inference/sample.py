@@ -132,7 +132,7 @@ def sample(
         request, keys = ask()
         runner = Runner.of(request, keys, chain_method, devices, interrupt)
         report, is_model = partial(_result, target), isinstance(target, Model)
-        # A run is often resumed for a few draws at a time, and searches would outweigh them.
+        # A run is often resumed for a few draws, which cost less than a search for missed mass.
         judged = runner.eager and (diagnose or is_model)
         searches = request.num_warmup > 0 or request.saved is not None and judged
         with runner.progress(progress_bar, request.num_warmup + num_draws):

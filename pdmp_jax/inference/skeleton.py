@@ -72,7 +72,7 @@ def skeleton(
 
 
 def _unadjusted(sampler: Adjusted) -> Sampler:
-    """The process, on the target itself. Rejections would leave a path with no time averages."""
+    """The process, on the target itself. Time averages along a path with rejections are biased."""
     if not sampler.named:
         return replace(bouncy_particle(), basis=sampler.basis)
     rate = sampler.refresh_rate

@@ -34,7 +34,7 @@ def shortfall(
 
 
 def coarseness(system: System, body: Body) -> tuple[float, str]:
-    """The relative precision at which draws are of no use, as its inverse, and what suffers.
+    """1 / ε for the relative rounding error ε that makes draws useless, and the worst coordinate.
 
     A position must be held to a small part of the body's width, and an equality to less than the
     range of each of its terms.

@@ -7,7 +7,7 @@ import scipy
 
 from pdmp_jax.presolve.body import Body
 
-# At a point, the gradient of a log density and a positive semidefinite stand-in for −Hessian.
+# At a point, the gradient of a log density, and a matrix R with RᵀR close to −Hessian.
 Derivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _MOST_STEPS, _AXIS_STEPS = 200, 15
 

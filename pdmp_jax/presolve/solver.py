@@ -18,14 +18,14 @@ _RETRIES = (
 
 
 class UnsolvedError(Exception):
-    """No method brought a linear program to an end that can be believed."""
+    """No method gave a solution of a linear program that passed the checks."""
 
 
 class Solver:
     """HiGHS, holding a system."""
 
     def __init__(self, system: System) -> None:
-        import highspy  # which only constraints that need a linear program pay for
+        import highspy  # here, since many constraints need no linear program
 
         self._highs: Any = cast(Any, highspy).Highs()  # whose type stubs are incomplete
         self._system, self._status = system, highspy.HighsModelStatus
@@ -51,7 +51,7 @@ class Solver:
         return self._highs.getModelStatus()
 
     def _solved(self, may_be_unbounded: bool) -> np.ndarray | None:
-        """The optimum, or `None` if there is no bound. A solver's word for a point is checked."""
+        """The optimum, or `None` if there is no bound. Its feasibility is checked here too."""
         for retry in ({}, *_RETRIES):
             if retry:
                 self._highs.clearSolver()

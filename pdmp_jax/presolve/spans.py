@@ -9,7 +9,7 @@ from pdmp_jax.presolve.system import System
 from pdmp_jax.progress import progress_bar
 
 THINNEST = 10 * TOLERANCE  # a quantity that moves less is taken to be fixed
-_WITNESSES = 64
+_GROUPS = 64  # the optima are averaged in so many groups, to save memory
 
 
 class Spans(NamedTuple):
@@ -32,7 +32,7 @@ def spans(system: System, typical: float, progress: bool | None) -> Spans:
     solver, size, count = Solver(system), system.size, len(system.low)
     seen = {-1: np.zeros(count), 1: np.zeros(count)}  # the greatest of sign × quantity
     ends, endless = {-1: -system.low, 1: system.high}, np.zeros(size, bool)
-    sums, counts = np.zeros((_WITNESSES, size)), np.zeros(_WITNESSES)
+    sums, counts = np.zeros((_GROUPS, size)), np.zeros(_GROUPS)
 
     def explore(quantity: int, sign: int) -> None:
         if seen[sign][quantity] >= ends[sign][quantity] - TOLERANCE / 100:

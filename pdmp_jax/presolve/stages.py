@@ -33,7 +33,7 @@ def presolved(system: System, progress: bool | None) -> Body:
 def _directly(system: System, units: np.ndarray) -> Body | None:
     """A bounded body with an interior needs no linear program, however many its rows."""
     if np.sum(system.low == system.high) > system.size / 2 and system.size > 100:
-        return None  # so many balances nearly always force more
+        return None  # so many equalities nearly always force further ones, leaving no interior
     hull, weakest = reduced(system, np.zeros(system.size), units)
     body = interior(hull) if hull.dimension and weakest > 1e-7 else None
     body = body and rounded(body)

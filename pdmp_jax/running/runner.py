@@ -1,4 +1,4 @@
-"""Drive blocks of steps: from Python when values are at hand, and as one loop inside `jit`."""
+"""Drive blocks of steps: from Python when values are concrete, and as one loop inside `jit`."""
 
 import math
 import threading
@@ -71,7 +71,7 @@ class Runner:
         self._how = Execution(capacity, vectorized, mesh, eager and on_cpu and not vectorized)
         self.vectorized = vectorized
         self._bar: Any = None
-        # Hosts must cut a run alike, so they cannot go by their clocks.
+        # All hosts must use the same blocks, so with several the size is fixed and not timed.
         self._block = 8 if jax.process_count() == 1 else 50
 
     @classmethod
@@ -153,7 +153,7 @@ class Runner:
                 kept.append(jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), trace))
             return kept[0]
 
-        # One name holds the progress, so that Ctrl-C cannot part the chains from their draws.
+        # Both are set in one assignment, so that after Ctrl-C the chains still match their draws.
         progress = chains, 0
         while progress[1] < total and not self.interrupted:
             try:

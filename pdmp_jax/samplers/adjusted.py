@@ -1,4 +1,4 @@
-"""The adjusted process: fly on a stand-in, and let Metropolis on the target's own density judge."""
+"""The adjusted process: a PDMP on an approximation to the target, with a Metropolis correction."""
 
 import math
 from dataclasses import dataclass, field, fields, replace

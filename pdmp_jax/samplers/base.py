@@ -145,7 +145,7 @@ def _require_basis(basis: Any) -> None:
     lengths = np.abs(basis) if basis.ndim == 1 else np.linalg.norm(basis, axis=1)
     regular = np.isfinite(basis).all() and (lengths > 0).all()
     if regular and basis.ndim == 2:
-        # Units are the user's business, so rows are scaled before the rank is judged.
+        # Coordinates may be in any units, so rows are scaled before the rank is found.
         regular = np.linalg.matrix_rank(basis / lengths[:, None], tol=1e-7) == len(basis)
     if not regular:
         raise ValueError(

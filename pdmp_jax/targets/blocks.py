@@ -148,7 +148,11 @@ def blocks_of(
 
 
 def _latents(target: Piecewise) -> np.ndarray:
-    """Integers, with any coordinates that jump; or many that jump, if few share a term."""
+    """Which coordinates get local moves.
+
+    If there are integers, they do, and so do the reals along which the density jumps. Otherwise
+    those reals do only if they are many, and each shares terms with few of the others.
+    """
     whole, original = target.layout.whole, target.density.original
     readable = target.program.refusal is None and not original.calls_back
     if not readable or original.is_explicit or type(target.chart) not in (Chart, Integers):
@@ -158,6 +162,7 @@ def _latents(target: Piecewise) -> np.ndarray:
 
     # A piecewise Gaussian with few jumps is simulated exactly by flights, so it needs no more.
     exact = target.quadratic and target.program.shared_gradient and has_few_jumps(target)
+    # `may_jump` is cheap and errs toward more, so it is tried before the numerical test in `jumps`.
     if exact or target.dimension < MANY or not are_local(target, suspects := may_jump(target)):
         return whole
     jumping = jumps(target)

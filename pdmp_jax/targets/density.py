@@ -24,7 +24,7 @@ class Density:
         return self.original.logdensity([*self.consts, point])
 
     def gradient(self, point: Array) -> Array:
-        """The gradient, with zero where it is not finite: any force makes a valid kick."""
+        """The gradient, with zero where it is not finite: the Metropolis test corrects for that."""
         gradient = self.original.gradient([*self.consts, point])
         return jnp.where(jnp.isfinite(gradient), gradient, 0)
 

@@ -27,7 +27,7 @@ from pdmp_jax.tracing.terms import terms_of, total_of
 from pdmp_jax.xla.eager import Values, at_once, concrete, namespace
 from pdmp_jax.xla.loops import is_traced
 
-_MANY = 24  # with fewer switches, carried moves serve, and refit all the slabs jointly
+_MANY = 24  # fewer switches are left to carried moves, which refit all the slabs jointly
 
 
 class _Cut(NamedTuple):

@@ -89,7 +89,7 @@ class LocalTarget:
         return self.origin + self.push(z - self.anchor)
 
     def terms(self, z: Array) -> Array:
-        """The size of the numbers that `point` adds up, and so the scale of its rounding."""
+        """The size of the numbers that `point` adds up, and so the scale of its rounding error."""
         moved = jnp.abs(z - self.anchor)
         moved = moved if self.frame.basis.ndim == 1 else jnp.mean(moved)
         return jnp.abs(self.origin) + self.frame.scales * moved

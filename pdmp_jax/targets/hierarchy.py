@@ -1,4 +1,4 @@
-"""A target's hierarchy: its effects, and which move serves each level of them."""
+"""A target's random effects, level by level, and which kind of move updates each level."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -93,16 +93,19 @@ def hierarchy_of(target: Piecewise, blocks: Blocks | None, has_hinges: bool) -> 
 
 @lru_cache(maxsize=32)
 def _levels(original: Original) -> list[Level]:
-    # Their fit takes second derivatives.
+    # Conditional scales are fitted from second derivatives, so the density must have those.
     if not (levels := levels_of(original.graph)) or original.derivative != "reverse":
         return []
 
-    def turn(*args: Array) -> list[Array]:
+    def hessian_product(*args: Array) -> list[Array]:
         *consts, point = args
         return [jax.jvp(lambda x: original.gradient([*consts, x]), (point,), (point,))[1]]
 
     try:
-        graphs = [retraced(turn, original.graph.inputs), *(level.moments for level in levels)]
+        graphs = [
+            retraced(hessian_product, original.graph.inputs),
+            *(level.moments for level in levels),
+        ]
     except Exception:  # each primitive and library refuses in a way of its own
         return []
     # Forward mode on a `custom_vjp` leaves this, which fails only once it is compiled.

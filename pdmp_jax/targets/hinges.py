@@ -75,7 +75,7 @@ class Hinges:
 def hinges_of(target: Piecewise, taken_up: np.ndarray, carries: bool) -> Hinges | None:
     """A target's hinges, apart from coordinates that other moves have `taken_up`.
 
-    Unless it `carries`, no derivative of the density is taken.
+    If `carries` is false, nothing moves with them, and no derivative of the density is taken.
     """
     original, chart, whole = target.density.original, target.chart, target.layout.whole
     usable = original.bears_far_points and not original.is_explicit
@@ -108,14 +108,19 @@ def hinges_of(target: Piecewise, taken_up: np.ndarray, carries: bool) -> Hinges 
         places = places_of(opened, thresholds, np.flatnonzero(moving), target.layout, generic)
     if places is not None and np.all((counts[moving] > 0) & (counts[moving] <= _WIDEST)):
         places = places.among(lowest[moving].min(), np.max((lowest + counts - 1)[moving]))
-    shape = _curvature(target, carried, point) if len(carried) and carries else None
-    if shape is None:
-        switches, atoms, carried, shape = switches & False, atoms & False, carried[:0], (True, True)
+    curvature = _curvature(target, carried, point) if len(carried) and carries else None
+    if curvature is None:
+        switches, atoms, carried, curvature = (
+            switches & False,
+            atoms & False,
+            carried[:0],
+            (True, True),
+        )
     found = Hinges(
         places=places,
         partners=_partners(target, places, switches | atoms),
-        diagonal=shape[0],
-        quadratic=shape[1],
+        diagonal=curvature[0],
+        quadratic=curvature[1],
         switches=tuple(np.flatnonzero(switches).tolist()),
         lowest=tuple(lowest[switches].tolist()),
         counts=tuple(counts[switches].tolist()),

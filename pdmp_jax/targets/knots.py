@@ -1,4 +1,4 @@
-"""Recognise a knot for each person, as in a broken-stick model with random change points."""
+"""Recognise a knot for each subject, as in a broken-stick model with random change points."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -139,7 +139,10 @@ class Piecewise:
 
     @property
     def fixed_walls(self) -> np.ndarray:
-        """The walls that need no look across. One that moves may vanish just where it is met."""
+        """The walls at which the density beyond need not be evaluated.
+
+        A wall that depends on the region is not among them: it may vanish just where it is met.
+        """
         return self.walls & ~self.per_surface([site.dependent for site in self.sites])
 
     def off_ties(self, point: Array, region: Region) -> Region:
@@ -181,7 +184,7 @@ class Piecewise:
         return any(site.kind == "equal" and site.degree for site in self.sites)
 
     def _without_accidents(self, point: Array, region: Region) -> Region:
-        """Equality at one point is an accident: it counts only if it holds nearby too."""
+        """Equality at one point has measure zero: it counts only if it holds nearby too."""
         direction = generic_vectors(1, self.dimension, self.dtype)[0]
         slopes = jax.jvp(lambda x: self.values(x, region), (point,), (direction,))[1]
         return tuple(

@@ -61,7 +61,7 @@ def _times(matrix: Any, vectors: Array) -> Array:
 
 
 class _Prepared:
-    """A body, with the figures that take a factorisation."""
+    """A body, with its log volume and the precision that it needs. Both are costly to find."""
 
     def __init__(self, system: System, body: Body) -> None:
         self.system, self.body, self.log_volume = system, body, body.log_volume()
@@ -98,7 +98,7 @@ class Polytope:
                 f"logdensity_fn must be a plain function or None, not {logdensity_fn!r}."
             )
         self._logdensity_fn = logdensity_fn
-        self._leaned: dict[int, _Prepared] = {}  # by the edition of the density
+        self._leaned: dict[int, _Prepared] = {}  # by the checksum of the density
         if self._constraints.size is not None:
             self._prepared()  # so that bad constraints raise at once
 
@@ -116,7 +116,7 @@ class Polytope:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_leaned": {}}  # an edition means nothing in another process
+        return {**self.__dict__, "_leaned": {}}  # those checksums differ in another process
 
     def _prepared(self, size: int | None = None) -> _Prepared:
         given, size = self._constraints, size or self._constraints.size
@@ -155,10 +155,10 @@ class Polytope:
         target = plain.traced(_flat if function is None else function, layout, function is None)
         if function is None or target.dimension <= LARGEST_DENSE or is_traced(target):
             return target
-        if (edition := checksum_of(target)) not in self._leaned:
+        if (checksum := checksum_of(target)) not in self._leaned:
             body = at_once(lambda: leaned(plain.body, target.density, layout.dtype))
-            self._leaned = {edition: _Prepared(plain.system, body)}
-        found = self._leaned[edition]
+            self._leaned = {checksum: _Prepared(plain.system, body)}
+        found = self._leaned[checksum]
         return found.traced(function, layout, found.body is not plain.body)
 
     def __repr__(self) -> str:

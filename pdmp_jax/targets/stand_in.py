@@ -19,7 +19,7 @@ from pdmp_jax.tracing.walls import FREE
 from pdmp_jax.xla.eager import at_once, concrete, namespace
 from pdmp_jax.xla.loops import is_traced, light_jit
 
-FEW_DIMENSIONS = 3  # in which rejection deals with any wall
+FEW_DIMENSIONS = 3  # up to which it is cheap enough to reject the flights that end beyond a wall
 
 
 def kept(target: Piecewise, stops: Stops) -> Piecewise:

@@ -108,7 +108,10 @@ def _halves(size: int) -> np.ndarray:
 
 @light_jit
 def _sparsity(target: Piecewise) -> tuple[Array, Array]:
-    """NaN reaches all that depends on it and never cancels, so it traces the structure."""
+    """Whether the target is `separable` and `aligned`, found by putting NaN in some coordinates.
+
+    NaN reaches all that depends on it, and never cancels.
+    """
     size = target.dimension
     halves = np.concatenate([_halves(size), np.zeros((1, size), bool)])
     point, region = generic_place(target)

@@ -34,7 +34,7 @@ def is_break(site: Site) -> bool:
 def keeping(program: Program, wanted: Callable[[Site], bool]) -> Program | None:
     """The program with the wanted sites that have closed-form hit times, or `None` if none has.
 
-    A site needs all those that it depends on, so they are kept too, or else it is not.
+    The sites that a kept one depends on are kept too. If one of them cannot be, neither is it.
     """
     graph, sites = program.graph, iter(program.sites)
     behind: dict[Var, frozenset[Node]] = {}

@@ -47,7 +47,7 @@ class Level:
             each mode in the effect before it.
         parents: The coordinates that the mode or the curvature depends on, as a mask.
         scales: Those that the curvature depends on.
-        has_free_links: Whether it is a series whose persistence depends on the point.
+        has_free_links: Whether it is a series whose autoregressive coefficient is a parameter.
     """
 
     def __init__(self, graph: Graph, residual: Residual, square: Node, scaled: Scaled) -> None:
@@ -67,10 +67,10 @@ class Level:
 
     @cached_property
     def slope(self) -> Graph:
-        """The graph of the prior's gradient in the effects, or in their logs; and of its grip.
+        """The graph of the prior's gradient in the effects, or in their logs; and of a weight.
 
-        That is its pull as a share of a Gaussian's with the same curvature at the mode. Under heavy
-        tails, it is small for an outlier.
+        The weight is that gradient as a share of a Gaussian's with the same curvature at the mode,
+        as in robust regression. Under heavy tails, it is small for an outlier.
         """
 
         def slope(*args: Array) -> list[Array]:
@@ -80,11 +80,13 @@ class Level:
             work, most = (
                 taken((residual * g).ravel(), self._entries).sum(0) for g in (gradient, linear)
             )
-            grip = jnp.where(most < 0, work / most, 1) + jnp.zeros(self._entries.shape, work.dtype)
+            weight = jnp.where(most < 0, work / most, 1) + jnp.zeros(
+                self._entries.shape, work.dtype
+            )
             own = self._sign * taken(gradient.ravel(), self._entries)
             if self.is_series:
                 own -= jnp.roll(self._links(args) * own, -1)
-            return [part.astype(args[-1].dtype) for part in (own, grip)]
+            return [part.astype(args[-1].dtype) for part in (own, weight)]
 
         return retraced(slope, self._graph.inputs)
 
@@ -107,7 +109,7 @@ class Level:
                 rows[-1] += (np.arange(len(slope)) == place)[:, None] * slope**2
         mode = -self._sign * taken(offset.ravel(), self._entries)
         found = [mode, jnp.stack(rows), *([self._links(args)] if self.is_series else [])]
-        return [part.astype(args[-1].dtype) for part in found]  # the data may have another
+        return [part.astype(args[-1].dtype) for part in found]  # the data's dtype may differ
 
     def _links(self, args: Sequence[Array]) -> Array:
         # The parents are kept apart, or a slope would seem to depend on the effect that it weighs.
@@ -142,11 +144,12 @@ def levels_of(graph: Graph) -> list[Level]:
     """Those with a scale that moves, each after the levels that hold its parents."""
     graph, found = without_repeats(_unrolled(graph), _ARITHMETIC), list[Level]()
     # An effect may be a residual of its prior, written x − μ, and of its data, written y − x. In
-    # x² × τ², each factor looks like the other's effect, so of such a circle the smallest goes.
+    # x² × τ², each factor looks like an effect scaled by the other; the smaller array is dropped.
     priors = sorted(
         _largest(list(priors_in(graph))), key=lambda p: (-p[0].sign, -p[0].columns.size)
     )
-    # A series of free persistence can take up the noise of its data, so that neck comes first.
+    # A series whose autoregressive coefficient is unknown can absorb the noise of its data. The
+    # funnel in the scale of that noise then matters more, so such a series comes last.
     for level in sorted((Level(graph, *p) for p in priors), key=lambda one: one.has_free_links):
         is_new = not any(np.isin(level.columns, other.columns).any() for other in found)
         if is_new and level.scales.any() and not level.parents[level.columns].any():

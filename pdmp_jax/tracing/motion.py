@@ -13,7 +13,8 @@ from pdmp_jax.xla.operations import STEPPING, WRAPPING
 
 # A value is fixed once the branches are held; or it moves smoothly; or it comes from code that
 # cannot be read. The levels from _HIDDEN up are for values that step inside a smooth library
-# function, such as a pivot or a sign. Each call has its own, which shows when one gets out.
+# function, such as a pivot or a sign. Each call has its own level, so that a use of such a value
+# outside the call can be detected.
 FIXED, MOVING, _HIDDEN, UNREAD = 0, 1, 2, 1 << 30
 
 

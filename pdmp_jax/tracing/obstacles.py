@@ -30,7 +30,7 @@ def obstacle(node: Node, moves: Levels, used: set[Var]) -> UnsupportedOperationE
 
 
 def is_foreign(node: Node, moves: Levels) -> bool:
-    """Whether it would do under a custom derivative, as a callback with continuous results does."""
+    """Whether it is acceptable only under a custom derivative, as a callback of floats is."""
     unknown = node.name not in _KNOWN or _lacks_derivative(node, moves)
     return unknown and all(var.continuous for var in node.outputs)
 

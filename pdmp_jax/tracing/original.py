@@ -1,4 +1,4 @@
-"""The user's function as it was written. Nothing is rewritten, since this is the judge."""
+"""The user's function as it was written, which is what the Metropolis test evaluates."""
 
 import zlib
 from collections.abc import Sequence
@@ -32,14 +32,14 @@ class Original:
         serial: A number that tells it from the other functions of this process.
         digest: A checksum of its operations and literals, which is the same in every process.
         calls_back: Whether it runs Python of the user's, or changes anything.
-        bears_far_points: Whether it has no such call and no open loop, such as a solver's, which
-            might fail or never end far from the bulk.
+        bears_far_points: Whether it is safe to evaluate far from the bulk: it has no such call,
+            and no `while_loop`, such as a solver's, which might fail or never end there.
     """
 
     def __init__(self, graph: Graph) -> None:
         closed_over, self.digest = graph.inputs[:-1], _digest(graph)
         prelude, self.graph, self._given = Graph(closed_over, [], closed_over), graph, graph
-        if not any(node.effects for node in graph.walk()):  # else order matters, and all may
+        if not any(node.effects for node in graph.walk()):  # else none may be moved or dropped
             prelude, graph = hoisted(by_columns(graph))
             self.graph, self._given = (graph.pruned([graph.outputs[i]]) for i in (0, -1))
         self._own_gradient = len(graph.outputs) > 1
@@ -78,7 +78,7 @@ class Original:
 
     def _pulled_back(self, args: Sequence[Any]) -> Array:
         def bind(node: Node, inputs: list[Any]) -> list[Any]:
-            if node in self._walls:  # which spares the test, and leads a flight back inside
+            if node in self._walls:  # ignored, so that the gradient is also defined beyond it
                 return [inputs[self._walls[node]]]
             if node not in self._exposed:
                 return bind_unheld(node, inputs)

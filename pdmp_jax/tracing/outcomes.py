@@ -64,7 +64,8 @@ class Outcomes:
         self._makers[result] = node
 
     def _switch_within(self, var: Var, result: Var) -> Var | None:
-        # A number made from a boolean starts afresh, so its outcomes stay free of traced data.
+        # A number made from a boolean has that boolean as its switch, and not an earlier one. So
+        # its two outcomes do not depend on traced data.
         if var.dtype == bool and (result.dtype != bool or var not in self._switches):
             return var
         return self._switches.get(var)

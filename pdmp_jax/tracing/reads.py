@@ -214,7 +214,7 @@ class _Rules(NamedTuple):
         if index is None or is_traced(index) or not array.continuous or size >= 2**24:
             return None
 
-        def destinations() -> Any:  # by the transpose, which picks from where the scatter puts
+        def destinations() -> Any:  # the scatter's transpose reads where each entry is put
             zeros, numbers = np.zeros(array.shape, array.dtype), np.arange(1.0, size + 1)
             pull = jax.vjp(
                 lambda x: node.bind(zeros, index, x)[0], np.zeros(added.shape, zeros.dtype)

@@ -37,7 +37,7 @@ _BRANCHING = " ".join(_SIGN_FREE.values()).split()
 
 
 def listed_name(file: str, function: str) -> str:
-    """The listed function that a stack frame lies in, or whose private twin it lies in, if any."""
+    """The listed function that a stack frame lies in, if any. `_name` counts as `name`."""
     name = function.split(".")[0].lstrip("_")
     return name if file.endswith(_FILES_BY_NAME.get(name, ())) else ""
 

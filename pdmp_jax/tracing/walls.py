@@ -51,7 +51,7 @@ def needs_given(graph: Graph, data: Sequence[Any], wanted: Sequence[Var]) -> lis
 
 
 def may_be_needed(graph: Graph) -> set[Var]:
-    """The variables that have a need under some data: those that the proof reaches blindly."""
+    """The variables that have a need under some data, found by a proof with unknown data."""
     found: set[Var] = set()
     inputs = graph.inputs[:-1]
     shapes = [var.abstract for var in inputs]

@@ -15,7 +15,7 @@ from pdmp_jax.xla.loops import is_traced
 def checksum(tree: Any, start: int = 0) -> Any:
     """32 bits that differ between pytrees whose numbers differ, but for a chance of about 2⁻³².
 
-    Arrays that are at hand take the quickest way, so it is not the same if they are traced.
+    Concrete arrays are hashed by a quicker method, so the result differs if they are traced.
     """
     total, traced = start, []
     for leaf in jax.tree.leaves(tree):

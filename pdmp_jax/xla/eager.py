@@ -16,7 +16,7 @@ from jax.sharding import AbstractMesh, use_abstract_mesh
 from pdmp_jax.xla.loops import entry, is_traced, when
 
 T = TypeVar("T")
-# An array of NumPy's, or a traced one. No type checker knows the functions that they share.
+# An array of NumPy's, or a traced one. They have no common type for a type checker.
 Values: TypeAlias = Any
 
 

@@ -40,7 +40,7 @@ def in_turn(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, which `vmap` on a lone CPU runs for one chain after another.
 
     In lockstep each chain pays for every kind of event that any has, and waits for the slowest.
-    Only a device with lanes to fill gains more than that costs.
+    That pays only on a parallel device, such as a GPU.
     """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return function(*args)

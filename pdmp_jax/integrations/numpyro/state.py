@@ -28,7 +28,7 @@ class _Fields(NamedTuple):
     rng_key: PRNGKey
     i: Any = 0  # the iteration, which is negative during NumPyro's warm-up
     stay: Any = 0  # for how many iterations the chain has not moved
-    prepared: Any = None  # the `saved` state to resume, and the `edition` of the data that it saw
+    prepared: Any = None  # the `saved` state to resume, and a checksum of its data, `edition`
     tape: Any = None  # the draws that are made already
 
 

@@ -1,8 +1,8 @@
 """Draws that our own runner has made, played back to NumPyro's loop.
 
 That loop cannot warn, uses one core, and is compiled anew for each run. So the draws are made and
-judged first. A state holds only a page of them, since the loop may copy it at every iteration, and
-a callback turns the pages.
+diagnosed first. A state holds only a block of them, a "page", since the loop may copy it at every
+iteration. A callback fetches the next page.
 """
 
 from itertools import count
