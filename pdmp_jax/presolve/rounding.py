@@ -1,6 +1,7 @@
 """Find the middle of a body by Newton's method, and the axes in which it is round."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy
@@ -88,7 +89,7 @@ def _whitening(rows: np.ndarray, weights: np.ndarray | float, stiffness: np.ndar
     return _inverse(scipy.linalg.cholesky(gram, check_finite=False))
 
 
-def _inverse(triangle: np.ndarray) -> np.ndarray:
+def _inverse(triangle: Any) -> np.ndarray:
     diagonal = np.abs(np.diag(triangle))
     if not diagonal.min() > 1e-13 * diagonal.max():
         raise np.linalg.LinAlgError
