@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from pdmp_jax.events.parts import Deflection, Hit, Particle
+from pdmp_jax.events.parts import Hit, Particle, Surfaces
 from pdmp_jax.flow import Flow
 from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.xla.loops import entry, indices, smallest
 
 
-class Box:
-    """A fast part with the interface of `parts.Surfaces`, for straight flows. It carries nothing.
+class Box(Surfaces):
+    """A fast part for straight flows. It carries nothing.
 
     A hit is numbered by its coordinate, and only the wall that the particle faces is looked at.
     """
@@ -24,20 +24,11 @@ class Box:
     def start(self, particle: Particle) -> None:
         return None
 
-    def renewed(self, carry: None, particle: Particle) -> None:
-        return None
-
     def first_hit(self, carry: None, particle: Particle, limit: Array) -> Hit:
         z, velocity, _ = particle
         margin = jnp.where(velocity > 0, self._upper - z, z - self._lower)
         root, axis = smallest(self._flow.plane_roots(margin, -jnp.abs(velocity), margin))
         return Hit(*self._flow.flight_time(root), axis)
-
-    def moved(self, carry: None, time: Array) -> None:
-        return None
-
-    def deflected(self, carry: None, particle: Particle, deflection: Deflection) -> None:
-        return None
 
     def normal(self, carry: None, particle: Particle, index: Array) -> tuple[Array, Array]:
         outward = jnp.sign(entry(particle.velocity, index))
@@ -45,6 +36,3 @@ class Box:
 
     def beyond(self, carry: None, particle: Particle, index: Array, normal: Array) -> Region:
         return particle.region
-
-    def entered(self, carry: None, region: Region) -> None:
-        return None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
-from pdmp_jax.events.parts import Bound, Deflection, Particle, Tally
+from pdmp_jax.events.parts import Bounces, Bound, Deflection, Particle, Tally
 from pdmp_jax.events.tables import Table
 from pdmp_jax.samplers.base import Dynamics
 from pdmp_jax.targets.frame import LocalTarget
@@ -30,8 +30,8 @@ def spent(bound: Bound, time: Array) -> Array:
     return time * share * height / 2
 
 
-class Exact:
-    """The part for quadratic regions, with the interface of `parts.Bounces`. It carries nothing."""
+class Exact(Bounces):
+    """The part for quadratic regions. It carries nothing."""
 
     exact = True
 
@@ -45,9 +45,6 @@ class Exact:
     def start(self, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
         return None, tally
 
-    def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
-        return carry, tally
-
     def bound(
         self, carry: Any, particle: Particle, limit: Array, tally: Tally
     ) -> tuple[Any, Bound, Tally]:
@@ -56,19 +53,10 @@ class Exact:
         bound = self._bound(velocity, *derivatives)
         return carry, bound, _counted(tally, bound.intercept + bound.slope)
 
-    def moved(self, carry: Any, time: Array) -> Any:
-        return carry
-
-    def deflected(self, carry: Any, particle: Particle, deflection: Deflection) -> Any:
-        return carry
-
     def propose(
         self, rng_key: PRNGKey, carry: Any, particle: Particle, index: Array, tally: Tally
     ) -> tuple[Any, Array, Array, Tally]:
         return carry, jnp.array(True), self._local.gradient(particle.z, particle.region), tally
-
-    def entered(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
-        return carry, tally
 
 
 def _counted(tally: Tally, computed: Array) -> Tally:

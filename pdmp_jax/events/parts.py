@@ -51,20 +51,25 @@ class Tally(NamedTuple):
 
 
 class Surfaces(Protocol):
+    """Finds hits. By default, nothing that happens changes the carry."""
+
     def start(self, particle: Particle) -> Any:
         """The carry at the start of a step, where the particle is at the origin of the step."""
 
     def renewed(self, carry: Any, particle: Particle) -> Any:
         """The carry at the start of a segment: with little drift, and right for a new velocity."""
+        return carry
 
     def first_hit(self, carry: Any, particle: Particle, limit: Array) -> Hit:
         """The next hit. A search need not look beyond `limit`."""
 
     def moved(self, carry: Any, time: Array) -> Any:
         """The carry after a flight."""
+        return carry
 
     def deflected(self, carry: Any, particle: Particle, deflection: Deflection) -> Any:
         """The carry after the velocity has changed."""
+        return carry
 
     def normal(self, carry: Any, particle: Particle, index: Array) -> tuple[Array, Array]:
         """The outward unit normal at a hit, and its sign relative to the plane's own normal."""
@@ -74,9 +79,12 @@ class Surfaces(Protocol):
 
     def entered(self, carry: Any, region: Region) -> Any:
         """The carry in a new region."""
+        return carry
 
 
 class Bounces(Protocol):
+    """Times bounces. By default, nothing that happens changes the carry."""
+
     exact: bool
 
     def start(self, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
@@ -84,6 +92,7 @@ class Bounces(Protocol):
 
     def renewed(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
         """The carry at the start of a segment: free of drift, and right for a new velocity."""
+        return carry, tally
 
     def bound(
         self, carry: Any, particle: Particle, limit: Array, tally: Tally
@@ -92,9 +101,11 @@ class Bounces(Protocol):
 
     def moved(self, carry: Any, time: Array) -> Any:
         """The carry after a flight."""
+        return carry
 
     def deflected(self, carry: Any, particle: Particle, deflection: Deflection) -> Any:
         """The carry after the velocity has changed."""
+        return carry
 
     def propose(
         self, rng_key: PRNGKey, carry: Any, particle: Particle, index: Array, tally: Tally
@@ -103,3 +114,4 @@ class Bounces(Protocol):
 
     def entered(self, carry: Any, particle: Particle, tally: Tally) -> tuple[Any, Tally]:
         """The carry in a new region."""
+        return carry, tally

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pdmp_jax.events.parts import Deflection, Hit, Particle
+from pdmp_jax.events.parts import Deflection, Hit, Particle, Surfaces
 from pdmp_jax.events.tables import Tables, plane_values
 from pdmp_jax.flow import Flow
 from pdmp_jax.targets.frame import LocalTarget
@@ -25,8 +25,8 @@ class _Carry(NamedTuple):
     age: Array  # flights since `value` was computed
 
 
-class Planes:
-    """The fast part for surfaces, with the interface of `parts.Surfaces`."""
+class Planes(Surfaces):
+    """The fast part for surfaces."""
 
     def __init__(self, local: LocalTarget, flow: Flow, tables: Tables, region: Region) -> None:
         assert tables.planes is not None

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.events.crossing import region_beyond
-from pdmp_jax.events.parts import Deflection, Hit, Particle
+from pdmp_jax.events.parts import Hit, Particle, Surfaces
 from pdmp_jax.events.roots import bracketed, on_ellipse
 from pdmp_jax.flow import Flow, falling_root
 from pdmp_jax.targets.frame import LocalTarget
@@ -21,8 +21,8 @@ Margins = Callable[[Array], Array]
 Live = list[Array | None]
 
 
-class AnySurfaces:
-    """The general part, with the interface of `parts.Surfaces`. Its carry is the live masks."""
+class AnySurfaces(Surfaces):
+    """The general part. Its carry is the live masks."""
 
     def __init__(self, local: LocalTarget, flow: Flow, cell_time: Array) -> None:
         self._local, self._flow, self._cell_time = local, flow, cell_time
@@ -31,17 +31,8 @@ class AnySurfaces:
     def start(self, particle: Particle) -> Live:
         return self.entered([], particle.region)
 
-    def renewed(self, carry: Live, particle: Particle) -> Live:
-        return carry
-
     def entered(self, carry: Live, region: Region) -> Live:
         return self._target.live(self._local.origin, region)
-
-    def moved(self, carry: Live, time: Array) -> Live:
-        return carry
-
-    def deflected(self, carry: Live, particle: Particle, deflection: Deflection) -> Live:
-        return carry
 
     def first_hit(self, carry: Live, particle: Particle, limit: Array) -> Hit:
         target = self._target

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.events.parts import Bound, Deflection, Particle, Tally
+from pdmp_jax.events.parts import Bounces, Bound, Deflection, Particle, Tally
 from pdmp_jax.samplers.base import Dynamics
 from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.xla.loops import choose, entry, when
@@ -30,8 +30,8 @@ class _Carry(NamedTuple):
     skips: Array  # cells in a row that were too short to look into
 
 
-class Thinning:
-    """The general part, with the interface of `parts.Bounces`. Its bound is an estimate."""
+class Thinning(Bounces):
+    """The general part. Its bound is an estimate."""
 
     exact = False
 
