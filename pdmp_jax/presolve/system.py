@@ -1,12 +1,13 @@
 """Linear constraints in one form: low ≤ Qx ≤ high."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads each submodule on first use
 
+_MOST_NAMED = 8
 INFINITE = 1e20  # as for HiGHS
 _LARGEST = 1 << 27  # entries of the body's dense matrices: 1 GiB in float64
 
@@ -14,12 +15,6 @@ _LARGEST = 1 << 27  # entries of the body's dense matrices: 1 GiB in float64
 def empty(reason: str) -> ValueError:
     """The error for constraints that nothing satisfies."""
     return ValueError(f"The polytope is empty: {reason}.")
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """The first few names, and how many more there are."""
-    names = list(names)
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 class System(NamedTuple):
@@ -62,8 +57,10 @@ class System(NamedTuple):
         return self.matrix.shape[1]
 
     def named(self, chosen: np.ndarray) -> str:
-        """The quantities that a mask picks."""
-        return listed(compress(self.names, chosen))
+        """The quantities that a mask picks: the first few, and how many more there are."""
+        names = list(compress(self.names, chosen))
+        more = len(names) - _MOST_NAMED
+        return ", ".join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
 
     def violations(self, points: np.ndarray) -> np.ndarray:
         """For each point and quantity, the distance beyond its bounds; negative within them."""
