@@ -82,8 +82,7 @@ class Discrete:
             value = as_scalar(self.logdensity_fn(layout.tree.unflatten(typed)), layout)
             return [jnp.where(inside, value, -jnp.inf)]
 
-        point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        return piecewise_of(function, point, True, layout, Integers(layout, ends))
+        return piecewise_of(function, layout.size, layout, Integers(layout, ends), plain=True)
 
 
 def _for_each_leaf(bounds: Any, position: Any, name: str) -> list[Ends | None]:

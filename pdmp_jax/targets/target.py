@@ -73,10 +73,8 @@ class Target:
                 return [value]
             return [value, _flat_gradient(self.grad_fn(position, sides), layout)]
 
-        point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        return replace(
-            piecewise_of(function, point, False, layout, Chart()), lipschitz=self.lipschitz
-        )
+        target = piecewise_of(function, layout.size, layout, Chart(), plain=False)
+        return replace(target, lipschitz=self.lipschitz)
 
     def _side(self, value: Any) -> Array:
         if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
@@ -122,17 +120,17 @@ def trace_plain(
         value = as_scalar(logdensity_fn(layout.unflatten(chart.outward(point))), layout)
         return [chart.restricted(point, value)]
 
-    point = jax.ShapeDtypeStruct((dimension or layout.size,), layout.dtype)
-    return piecewise_of(function, point, True, layout, chart)
+    return piecewise_of(function, dimension or layout.size, layout, chart, plain=True)
 
 
 def piecewise_of(
-    function: Function, point: jax.ShapeDtypeStruct, plain: bool, layout: Layout, chart: Chart
+    function: Function, dimension: int, layout: Layout, chart: Chart, *, plain: bool
 ) -> Piecewise:
-    """The target whose log density is the first result of a function of such a point."""
+    """The target whose log density is the first result of a function of the chart's point."""
+    point = jax.ShapeDtypeStruct((dimension,), layout.dtype)
     program, original, consts = trace(function, point, plain=plain)
     density = Density(original, original.prepared(consts))
-    return Piecewise(program, layout, point.size, program.prepared(consts), density, chart)
+    return Piecewise(program, layout, dimension, program.prepared(consts), density, chart)
 
 
 def start_of(target: Any, position: Any) -> Any:
