@@ -13,7 +13,6 @@ from pdmp_jax.adaptation.ready import Keys, Outcome, Request
 from pdmp_jax.adaptation.step_size import StepSize
 from pdmp_jax.exploration.guards import noise
 from pdmp_jax.exploration.support import started
-from pdmp_jax.kernels.carried_planning import make_carried
 from pdmp_jax.kernels.planning import can_kick, make_sweep, untuned
 from pdmp_jax.kernels.steps import Driver
 from pdmp_jax.kernels.sweep import Chain
@@ -67,10 +66,10 @@ def run(driver: Driver, keys: Keys, request: Request) -> Outcome:
             sampler = cast(Adjusted, _warmed(driver, keys, copies, sampler, points, status).sampler)
 
     sampler, step_time = sampler.typed(target.dtype), tuned_time if step_time is None else step_time
-    outline, settings = Outline.of(target), (sampler, step_time, request.max_events)
-    carried = make_carried(target, request.hinges, outline.bounds, sampler.landmarks)
-    parts: Any = {"carried": carried, "hierarchy": request.hierarchy}
-    kernel = make_sweep(target, outline, *settings, kicked=can_kick(target, given), **parts)
+    settings = Outline.of(target), sampler, step_time, request.max_events
+    kernel = make_sweep(
+        target, *settings, kicked=can_kick(target, given), structure=request.structure()
+    )
     first = Run(kernel, Chain.at(points, status, factors), StepSize.of(target.dtype))
     last, trace = draw(driver, keys.steps, first, request.num_draws)
     return outcome_of(

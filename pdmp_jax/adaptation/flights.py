@@ -42,7 +42,6 @@ from pdmp_jax.adaptation.selection import CLOSING, Scores, Trajectory, first_tri
 from pdmp_jax.adaptation.step_size import StepSize, event_budget
 from pdmp_jax.exploration.guards import guarded
 from pdmp_jax.exploration.search import KnownModes, most_promising
-from pdmp_jax.kernels.carried_planning import make_carried
 from pdmp_jax.kernels.planning import can_kick, distinct_stops, make_sweep
 from pdmp_jax.kernels.scales_planning import scales_of
 from pdmp_jax.kernels.sweep import Chain
@@ -206,12 +205,10 @@ class FlightWarmup:
         controller = self._controller(sampler, first, gain, longest)
         budget = xp.where(locates, event_budget(size) // 10, event_budget(size))
         limit = xp.where(drawing, self.request.max_events, budget)
-        stage = stage_at(index, self.num_windows)
-        carrying = self.request.hinges, self.outline.bounds, state.landmarks, stage
         options: Any = {
             "among": self._stops(),
-            "carried": make_carried(target, *carrying),
-            "hierarchy": self.hierarchy,
+            "structure": self.request.structure(),
+            "stage": stage_at(index, self.num_windows),
             "halves": ~locates,  # on the way from a far start, no flight keeps its energy
         }
         kernel = make_sweep(

@@ -22,10 +22,9 @@ from pdmp_jax.adaptation.step_size import StepSize
 from pdmp_jax.adaptation.walks import Walks
 from pdmp_jax.exploration.arrival import with_columns
 from pdmp_jax.exploration.guards import guarded
-from pdmp_jax.kernels.carried_planning import make_carried
+from pdmp_jax.kernels.carried_planning import carried_moves
 from pdmp_jax.kernels.gibbs_planning import make_gibbs, sweep_cost, untuned_gibbs
 from pdmp_jax.kernels.planning import can_kick
-from pdmp_jax.kernels.rescaling import PROPOSALS
 from pdmp_jax.kernels.sweep import Chain, Move
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
@@ -35,7 +34,7 @@ from pdmp_jax.targets.hierarchy import Hierarchy
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
 from pdmp_jax.targets.stand_in import Bounds
-from pdmp_jax.targets.structure import Carriable
+from pdmp_jax.targets.structure import Carriable, Structure
 from pdmp_jax.xla.eager import Values, either, namespace, only_if
 
 _FLIGHT_TIME = 2.0  # a little past a quarter turn, since the latents pull a flight's end back
@@ -164,28 +163,21 @@ class GibbsWarmup:
         kicks = kicks if self.sampler.num_kicks is None else self.sampler.num_kicks
         sampler = self._sampler(state, kicks)
 
-        cost = sweep_cost(target, self.blocks, kicks)
-        carrying = self.hinges, self.bounds, state.landmarks, stage_at(index, self.num_windows)
-        if (carried := make_carried(target, *carrying)) is not None:
-            cost += carried.cost
-        if self.hierarchy is not None and self.hierarchy.carried:
-            cost += PROPOSALS * (500 + target.density.original.cost + 10 * target.dimension)
+        cost, stage = sweep_cost(target, self.blocks, kicks), stage_at(index, self.num_windows)
+        parts = target, Structure(self.blocks, self.hinges, self.hierarchy), self.bounds, sampler
+        cost += sum(move.cost for move in carried_moves(*parts, stage, cost))
         sweeps = xp.clip(_CHEAP / cost, *(decay / state.decay for decay in _DECAYS))
         sweeps = xp.ceil(xp.minimum(sweeps, xp.minimum(_DEAREST / cost, _MOST_SWEEPS)))
         sweeps = xp.where(arriving, xp.clip(_DEAREST // 10 // cost, 3, _SWEEPS_TO_ARRIVE), sweeps)
         step_time = xp.asarray(sweeps * sampler.flight_time, target.dtype)
         if self.step_time is not None:
             step_time = either(drawing, xp.asarray(self.step_time, target.dtype), step_time)
-        options = {
-            "kicked": self.kicked,
-            "arriving": arriving,
-            "carried": carried,
-            "hierarchy": self.hierarchy,
-        }
         # Columns wait until the noise and the rate of inclusion have settled. Under a rate near ½,
         # thousands would come on and leave only slowly.
-        options["holding"] = index < min(2, self.num_windows // 4)
-        kernel = make_gibbs(target, self.blocks, self.bounds, sampler, step_time, **options)
+        holding = index < min(2, self.num_windows // 4)
+        kernel = make_gibbs(
+            *parts, step_time, kicked=self.kicked, arriving=arriving, holding=holding, stage=stage
+        )
 
         # The step size follows the acceptance quickly at first, and not at all in the draws.
         gain = xp.where(index < self.num_windows // 2, 1.5, 0.3) * ~(drawing | arriving)

@@ -11,10 +11,11 @@ from jax import Array
 
 from pdmp_jax.kernels.steps import Kernel, Trace
 from pdmp_jax.samplers.base import Sampler
+from pdmp_jax.targets.blocks import Blocks
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.hierarchy import Hierarchy
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.structure import Carriable
+from pdmp_jax.targets.structure import Carriable, Structure
 from pdmp_jax.xla.checksum import digest
 from pdmp_jax.xla.loops import light_jit
 
@@ -41,6 +42,10 @@ class Request(NamedTuple):
     guesses: Callable[[Array], Any] | None = None
     hinges: Carriable = None
     hierarchy: Hierarchy | None = None
+
+    def structure(self, blocks: Blocks | None = None) -> Structure:
+        """What the moves go by, with these latents."""
+        return Structure(blocks, self.hinges, self.hierarchy)
 
 
 class Outcome(NamedTuple):

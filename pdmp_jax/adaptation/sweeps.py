@@ -12,7 +12,6 @@ from pdmp_jax.adaptation.ready import Keys, Outcome, Request
 from pdmp_jax.adaptation.step_size import StepSize
 from pdmp_jax.exploration.arrival import dispersed
 from pdmp_jax.exploration.support import started
-from pdmp_jax.kernels.carried_planning import make_carried
 from pdmp_jax.kernels.gibbs_planning import make_gibbs, structure_for, untuned_gibbs
 from pdmp_jax.kernels.planning import can_kick
 from pdmp_jax.kernels.steps import Driver
@@ -52,9 +51,9 @@ def run(driver: Driver, keys: Keys, request: Request, blocks: Blocks) -> Outcome
         driver.eager, keys.inside, keys.launch, target, request.points, bool(saved)
     )
     bounds, kicked = bounds_of(target), can_kick(target, given)
-    carried = make_carried(target, request.hinges, bounds, sampler.landmarks)
-    parts: Any = {"carried": carried, "hierarchy": request.hierarchy}
-    kernel = make_gibbs(target, blocks, bounds, sampler, step_time, kicked=kicked, **parts)
+    kernel = make_gibbs(
+        target, request.structure(blocks), bounds, sampler, step_time, kicked=kicked
+    )
     first = Run(kernel, Chain.at(points, status), StepSize.of(target.dtype))
     last, trace = draw(driver, keys.steps, first, request.num_draws)
     tied = (saved.get("tied", 0) > 0) & _stand_still(blocks, trace.points)

@@ -9,7 +9,6 @@ from chex import PRNGKey
 from jax import Array
 
 from pdmp_jax.arguments import require_count, require_number
-from pdmp_jax.kernels.carried_planning import make_carried
 from pdmp_jax.kernels.engine import MAX_EVENTS
 from pdmp_jax.kernels.gibbs_planning import make_gibbs, structure_for, untuned_gibbs
 from pdmp_jax.kernels.markov import MarkovKernel, initial_state
@@ -111,19 +110,17 @@ def kernel_for(
     # A callback's results may change while the graph and the data do not, so it gets no checksum.
     checksum = np.uint32(0 if target.density.original.calls_back else checksum_of(target))
     if isinstance(sampler, Adjusted):
-        blocks, hinges, hierarchy = structure_for(target, sampler)
-        if blocks is not None:
+        structure = structure_for(target, sampler)
+        if (blocks := structure.blocks) is not None:
             sampler = untuned_gibbs(target, blocks, concrete(sampler))
         sampler = untuned(target, *concrete((sampler, step_time)))
         kicked = can_kick(target, sampler) and (is_traced(sampler.num_kicks) or sampler.num_kicks)
         settings, kicked = (sampler, step_time), bool(kicked)
-        outline = Outline.of(target) if blocks is None else Outline(bounds_of(target), None)
-        carried = make_carried(target, hinges, outline.bounds, sampler.landmarks)
-        options: dict[str, Any] = {"kicked": kicked, "carried": carried, "hierarchy": hierarchy}
         if blocks is None:
-            sweep = make_sweep(target, outline, *settings, max_events, **options)
+            parts = target, Outline.of(target), *settings, max_events
+            sweep = make_sweep(*parts, kicked=kicked, structure=structure)
         else:
-            sweep = make_gibbs(target, blocks, outline.bounds, *settings, **options)
+            sweep = make_gibbs(target, structure, bounds_of(target), *settings, kicked=kicked)
         return MarkovKernel(target, sweep, checksum)
     facts = survey(target) if tabled else None
     sampler, matched = with_reference(target, sampler, facts)

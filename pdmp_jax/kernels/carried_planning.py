@@ -13,14 +13,17 @@ import numpy as np
 from pdmp_jax.kernels.carried import Carried
 from pdmp_jax.kernels.knots import CarriedKnots
 from pdmp_jax.kernels.relocation import Relocation, newest_quarter
+from pdmp_jax.kernels.rescaling import Rescaling
+from pdmp_jax.kernels.scales_planning import make_rescaling
 from pdmp_jax.kernels.slabs import Slabs
 from pdmp_jax.kernels.tempering import Tempering
 from pdmp_jax.kernels.warp import Warp
+from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.targets.hinges import Hinges, halves_of
 from pdmp_jax.targets.knots import Knots
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds
-from pdmp_jax.targets.structure import Carriable
+from pdmp_jax.targets.structure import Carriable, Structure
 from pdmp_jax.xla.eager import Values, namespace, pick
 from pdmp_jax.xla.loops import is_traced
 
@@ -106,6 +109,25 @@ def make_carried(
     count = _count_proposals(target, hinges, landmarks, stage)
     count = namespace(count).asarray(count, target.dtype)
     return Carried(hinges, relocation, slabs, anchor, count, _proposal_cost(target, hinges))
+
+
+def carried_moves(
+    target: Piecewise,
+    structure: Structure,
+    bounds: Bounds | None,
+    sampler: Adjusted,
+    stage: Values = Stage.DRAW,
+    others: Values = np.inf,
+) -> tuple[Carried | CarriedKnots | Rescaling, ...]:
+    """Those of any hinges, and of the parents of effects that jump.
+
+    `others` is the cost of the rest of a sweep, where there are many sweeps to a draw.
+    """
+    moves = (
+        make_carried(target, structure.hinges, bounds, sampler.landmarks, stage),
+        make_rescaling(target, structure.hierarchy, bounds, sampler, others),
+    )
+    return tuple(move for move in moves if move is not None)
 
 
 def with_carried(

@@ -96,7 +96,7 @@ class Gibbs:
     blocks: Blocks
     chart: Chart
     moves: tuple[Local, ...]
-    carried: Move | None
+    carried: tuple[Move, ...]
     flights: Flights | None
     scales: ConditionalScales | None
     num_sweeps: Values
@@ -144,7 +144,7 @@ class Gibbs:
     def _sweep(
         self, rng_key: PRNGKey, density: Density, number: Array, now: _Sweeping
     ) -> _Sweeping:
-        count, walks = len(self.moves) + 5, list[Tally]()
+        count, walks = len(self.moves) + len(self.carried) + 4, list[Tally]()
         keys = [keys_at(rng_key, number * count + k, 1)[0] for k in range(count)]
         now = now._replace(statistics=now.statistics._replace(surprise=jnp.zeros_like(now.change)))
         for key, move in zip(keys, self.moves, strict=False):
@@ -162,14 +162,15 @@ class Gibbs:
         if blocks.design is not None:
             given = blocks.design, density, blocks.consts, now.chain.point
             due = ~self.holding | (now.chain.logdensity == -jnp.inf)
-            swept = partial(columns.swept, fast_key(keys[-5]), *given)
+            swept = partial(columns.swept, fast_key(keys[-4]), *given)
             point, change = when(due, swept, (now.chain.point, 0 * now.change))
             now = now._replace(chain=now.chain._replace(point=point), change=now.change + change)
-        if self.carried is not None:  # which takes an integer anywhere in its cell
-            lifted = now.chain._replace(point=self.chart.lifted(keys[-3], now.chain.point))
-            moved, _, change = self.carried.apply(fast_key(keys[-4]), density, lifted)
-            chain = now.chain._replace(point=self.chart.rounded(moved.point))
-            now = now._replace(chain=chain, change=now.change + change)
+        if self.carried:  # which take an integer anywhere in its cell
+            moved = now.chain._replace(point=self.chart.lifted(keys[-3], now.chain.point))
+            for key, carried in zip(keys[len(self.moves) :], self.carried, strict=False):
+                moved, _, change = carried.apply(fast_key(key), density, moved)
+                now = now._replace(change=now.change + change)
+            now = now._replace(chain=now.chain._replace(point=self.chart.rounded(moved.point)))
         part, consts, plate, summation = (
             blocks.smooth,
             blocks.consts,

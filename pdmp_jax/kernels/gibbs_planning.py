@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_jax.kernels.carried_planning import Stage, carried_moves
 from pdmp_jax.kernels.flights import Flights, count_flights
 from pdmp_jax.kernels.gibbs import Gibbs
 from pdmp_jax.kernels.local import Local
 from pdmp_jax.kernels.nonstop import Nonstop
 from pdmp_jax.kernels.planning import can_kick, most_halvings
 from pdmp_jax.kernels.reference import LowRank, Reference
-from pdmp_jax.kernels.scales_planning import scales_of, with_rescaling
-from pdmp_jax.kernels.sweep import Move, Sweep
+from pdmp_jax.kernels.scales_planning import scales_of
+from pdmp_jax.kernels.sweep import Sweep
 from pdmp_jax.kernels.transform import Transformed
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.blocks import Blocks, Family
-from pdmp_jax.targets.hierarchy import Hierarchy
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, Outline
 from pdmp_jax.targets.structure import Structure, structure_of
@@ -73,7 +73,7 @@ def untuned_gibbs(target: Piecewise, blocks: Blocks, sampler: Adjusted) -> Adjus
 
 def make_gibbs(
     target: Piecewise,
-    blocks: Blocks,
+    structure: Structure,
     bounds: Bounds | None,
     sampler: Adjusted,
     step_time: Any,
@@ -81,11 +81,11 @@ def make_gibbs(
     kicked: bool,
     arriving: Any = False,
     holding: Any = False,
-    carried: Move | None = None,
-    hierarchy: Hierarchy | None = None,
+    stage: Values = Stage.DRAW,
 ) -> Sweep:
     """The kernel for a sampler that has all its settings. A sweep lasts as long as its flight."""
-    sampler, dtype = concrete(sampler), target.dtype
+    (blocks, _, hierarchy), sampler, dtype = structure, concrete(sampler), target.dtype
+    assert blocks is not None
     xp, scales = namespace(sampler, step_time), sampler.basis
     arriving, holding = (namespace(flag).asarray(flag) for flag in (arriving, holding))
 
@@ -96,7 +96,8 @@ def make_gibbs(
         )
 
     moves = tuple(map(local, blocks.families))
-    carried = with_rescaling(carried, target, hierarchy, bounds, sampler)
+    others = sweep_cost(target, blocks, sampler.num_kicks * kicked)
+    carried = carried_moves(target, structure, bounds, sampler, stage, others)
     conditional = scales_of(hierarchy, sampler.likelihoods)
     time, flights = xp.asarray(sampler.flight_time, dtype), None
     count = count_flights(xp.asarray(step_time, dtype), time)
@@ -131,4 +132,4 @@ def make_gibbs(
     rest = replace(blocks, families=())
     parts = moves, carried, flights, conditional
     gibbs = Gibbs(rest, target.chart, *parts, count, arriving, holding, valid)
-    return Sweep(target.density, (gibbs, *sampler.moves), xp.uint32(1), False)
+    return Sweep(target.density, (), gibbs, sampler.moves, xp.uint32(1), False)

@@ -7,7 +7,7 @@ from jax import Array
 
 from pdmp_jax.kernels.state import Info, failing
 from pdmp_jax.status import Status
-from pdmp_jax.xla.loops import choose
+from pdmp_jax.xla.loops import choose, computed_once
 
 T = TypeVar("T")
 
@@ -27,6 +27,7 @@ def metropolis(
     it is usually overflow where the density is zero. A `forced` proposal is always accepted. It is
     the chain's own point, proposed so as to evaluate the log density there.
     """
+    logdensity, log_ratio = computed_once((logdensity, log_ratio))
     sound = jnp.isfinite(logdensity) & ~jnp.isnan(log_ratio)
     acceptance = jnp.where(sound, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     undefined = (~(logdensity < jnp.inf) & plausible).astype(jnp.int32)

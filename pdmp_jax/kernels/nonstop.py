@@ -154,7 +154,7 @@ class Nonstop:
         excess = 3 * (jnp.log1p(rise) - rise - rise**2) - rise**3
         drawn = (rise > -1) & (jnp.log(launch.uniforms[0]) < normal**2 / 2 + offset * excess)
         precision = self._pull(square) * (1 + rise) ** 3 * offset / shape
-        return jnp.where(heavy & drawn, precision, 1), drawn | ~heavy
+        return computed_once(jnp.where(heavy & drawn, precision, 1)), drawn | ~heavy
 
     def _change_of_scale_law(self, anchor: Array, moved: Array, precision: Array) -> Array:
         """log p(w | z′) − log p(w | z), which is zero for a Gaussian reference."""

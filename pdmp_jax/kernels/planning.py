@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_jax.kernels.carried_planning import Stage, carried_moves
 from pdmp_jax.kernels.flight import Kind
 from pdmp_jax.kernels.flights import Flights, most_events
 from pdmp_jax.kernels.halving import MOST_HALVINGS
 from pdmp_jax.kernels.nonstop import Nonstop
 from pdmp_jax.kernels.reference import LowRank, Reference
-from pdmp_jax.kernels.scales_planning import scales_of, with_rescaling
+from pdmp_jax.kernels.scales_planning import scales_of
 from pdmp_jax.kernels.stopping import stopping
-from pdmp_jax.kernels.sweep import Move, Sweep
+from pdmp_jax.kernels.sweep import Sweep
 from pdmp_jax.kernels.transform import Transformed
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
-from pdmp_jax.targets.hierarchy import Hierarchy
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, kept
+from pdmp_jax.targets.structure import Structure
 from pdmp_jax.velocity import gaussian
 from pdmp_jax.xla.checksum import checksum
 from pdmp_jax.xla.eager import Values, at_once, concrete, namespace
@@ -99,8 +100,8 @@ def make_sweep(
     *,
     kicked: bool,
     among: Any = tuple(Stops),
-    carried: Move | None = None,
-    hierarchy: Hierarchy | None = None,
+    structure: Structure,
+    stage: Values = Stage.DRAW,
     halves: Values = True,
 ) -> Sweep:
     """The kernel for a sampler that has all its settings.
@@ -108,7 +109,7 @@ def make_sweep(
     `kicked` says whether to compile the gradient, and `among` lists what traced `stops` can be.
     Unless it `halves`, a flight that diverges is just rejected.
     """
-    sampler, dtype = concrete(sampler), target.dtype
+    sampler, dtype, hierarchy = concrete(sampler), target.dtype, structure.hierarchy
     xp = namespace(sampler)
 
     def real(value: Any) -> Any:
@@ -168,5 +169,5 @@ def make_sweep(
     warps = sampler.warped & nonstop_flights & (not sampler.named)
     signature = checksum((warps, num_kicks * kicked > 0, scales and scales.likelihoods))
     has_events = sampler.named or options != [Stops.NONE]
-    carried = with_rescaling(carried, target, hierarchy, outline.bounds, sampler)
-    return Sweep(target.density, (flights, *sampler.moves), signature, has_events, carried)
+    carried = carried_moves(target, structure, outline.bounds, sampler, stage)
+    return Sweep(target.density, carried, flights, sampler.moves, signature, has_events)

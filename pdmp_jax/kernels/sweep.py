@@ -17,7 +17,7 @@ from pdmp_jax.kernels.steps import Trace
 from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.xla.eager import Values, namespace
-from pdmp_jax.xla.loops import fast_key, in_turn, keys_at, step_key
+from pdmp_jax.xla.loops import fast_key, in_turn, keys_at, step_key, when
 
 
 class Chain(NamedTuple):
@@ -66,16 +66,21 @@ class Move(Protocol):
 def swept(
     rng_key: PRNGKey, density: Any, moves: Sequence[Move], chain: Chain
 ) -> tuple[Chain, Info, tuple[ArrayTree, ...]]:
-    """Each move in turn. The counts are summed, and the acceptance is that of the first move."""
-    infos, statistics = [], []
+    """Each move in turn, and their summed counts. A chain with no finite log density stays put."""
+    total, statistics = Info.none(), []
     for number, move in enumerate(moves):
-        # A move counts its own keys upward, so those of later moves are made from below zero.
-        key = fast_key(keys_at(rng_key, np.int32(-number), 1)[0]) if number else rng_key
-        chain, info, own = move.apply(key, density, chain)
-        infos.append(info)
+        apply = jax.jit(partial(move.apply, key_of_move(rng_key, number), density), inline=True)
+        nothing = jax.tree.map(jnp.zeros_like, apply.eval_shape(chain)[1:])
+        alive = jnp.isfinite(chain.logdensity) & (chain.status == 0)
+        chain, info, own = when(alive, partial(apply, chain), (chain, *nothing))
+        total = jax.tree.map(jnp.add, total, info)
         statistics.append(own)
-    total = jax.tree.map(lambda first, *rest: sum(rest, first), *infos)
-    return chain, total._replace(acceptance=infos[0].acceptance), tuple(statistics)
+    return chain, total, tuple(statistics)
+
+
+def key_of_move(rng_key: PRNGKey, number: int) -> Array:
+    """A stream of its own. Flights count a step's keys upward, so these count down."""
+    return fast_key(keys_at(rng_key, np.int32(-1 - number), 1)[0])
 
 
 class _Known(NamedTuple):
@@ -100,33 +105,35 @@ def nothing_known(point: Array) -> _Known:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sweep:
-    """A kernel. The first move is flights, which find the log density if it is unknown.
+    """A kernel: any `carried` moves, then the `main` one, then the user's further `moves`.
 
     Attributes:
+        main: Flights, or `Gibbs`. It finds the log density if that is unknown.
         signature: A number that is shared only by flights which keep the same gradient in a chain.
         has_events: Whether they run the event loop.
-        carried: A move that goes before them, though perhaps not in every step.
     """
 
     density: Density
+    carried: tuple[Move, ...]
+    main: Move
     moves: tuple[Move, ...]
     signature: Array
     has_events: bool = field(metadata={"static": True})
-    carried: Move | None = None
     law = None
 
     def step(self, rng_key: PRNGKey, chain: Chain) -> tuple[Chain, Trace]:
-        if len(self.moves) > 1:  # the others have left the gradient stale
+        if self.moves:  # which have left the gradient stale
             chain = chain._replace(logdensity=jnp.full_like(chain.logdensity, jnp.nan))
         with jax.default_matmul_precision("highest"):
-            if self.carried is not None:
-                key = fast_key(keys_at(rng_key, np.int32(-len(self.moves)), 1)[0])
-                point = self.carried.apply(key, self.density, chain)[0].point
+            for number, move in enumerate(self.carried, len(self.moves)):
+                point = move.apply(key_of_move(rng_key, number), self.density, chain)[0].point
                 known = jnp.where(jnp.all(point == chain.point), chain.logdensity, jnp.nan)
                 chain = chain._replace(point=point, logdensity=known)
-            chain, info, statistics = swept(rng_key, self.density, self.moves, chain)
+            chain, info, own = self.main.apply(rng_key, self.density, chain)
+            chain, more, statistics = swept(rng_key, self.density, self.moves, chain)
+        info = jax.tree.map(jnp.add, info, more)._replace(acceptance=info.acceptance)
         point, value = (jnp.where(chain.status == 0, part, jnp.nan) for part in chain[:2])
-        return chain, Trace(point, value, info, statistics)
+        return chain, Trace(point, value, info, (own, *statistics))
 
     def step_state(
         self, rng_key: PRNGKey, target: Piecewise, state: State, checksum: Array

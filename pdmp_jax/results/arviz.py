@@ -25,6 +25,14 @@ def pointwise(values: Any) -> dict[str, np.ndarray]:
     return group
 
 
+def sample_stats(result: Any) -> dict[str, np.ndarray]:
+    """The log density and the counts, with two more under the names that ArviZ's plots look for."""
+    statistics = {"lp": result.logdensity, **result.info._asdict()}
+    statistics["acceptance_rate"] = result.info.acceptance
+    statistics["diverging"] = np.asarray(result.info.num_divergences) > 0
+    return {name: np.array(values) for name, values in statistics.items()}
+
+
 def to_arviz(result: Any, coords: Any = None, dims: Any = None, more: Any = None) -> Any:
     """The draws as `posterior`; the log density and the counts of events as `sample_stats`.
 
@@ -34,13 +42,9 @@ def to_arviz(result: Any, coords: Any = None, dims: Any = None, more: Any = None
     posterior, more = _by_name(result.draws), more or {}
     if unknown := sorted(set(dims or ()).difference(posterior, *more.values())):
         raise ValueError(f"dims names {unknown}, but the variables are {list(posterior)}.")
-    statistics = {"lp": result.logdensity, **result.info._asdict()}
-    # Under the names that ArviZ's plots look for.
-    statistics["acceptance_rate"] = result.info.acceptance
-    statistics["diverging"] = np.asarray(result.info.num_divergences) > 0
     groups = {
         "posterior": posterior,
-        "sample_stats": {name: np.asarray(values) for name, values in statistics.items()},
+        "sample_stats": sample_stats(result),
         **{name: group for name, group in more.items() if group},
     }
     if arviz.__version__.startswith("0."):

@@ -23,6 +23,7 @@ from pdmp_jax.kernels.sweep import Chain
 from pdmp_jax.kernels.tempered_transitions import TemperedTransitions
 from pdmp_jax.targets.blocks import blocks_with
 from pdmp_jax.targets.stand_in import bounds_of
+from pdmp_jax.targets.structure import Structure
 from pdmp_jax.xla.loops import fast_key
 from tests.helpers import SHIFT
 
@@ -289,7 +290,9 @@ def local(case, count):
         pdmp.adjusted(flight_time=1.2, num_kicks=3), basis=case.scales, reaches=5 * ones
     )
     sampler = untuned_gibbs(case.target, blocks, replace(sampler, warped=ones > 0))
-    kernel = make_gibbs(case.target, blocks, bounds_of(case.target), sampler, 2.4, kicked=True)
+    kernel = make_gibbs(
+        case.target, Structure(blocks), bounds_of(case.target), sampler, 2.4, kicked=True
+    )
     chains = Chain.at(jnp.asarray(case.draws(count)), jnp.zeros(count, jnp.int32))
     return [(chains.point, _trips(jax.random.split(case.key(), count), kernel, chains))]
 

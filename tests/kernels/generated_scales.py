@@ -19,6 +19,7 @@ from pdmp_jax.kernels.sweep import Chain
 from pdmp_jax.targets.blocks import blocks_with
 from pdmp_jax.targets.hierarchy import hierarchy_of
 from pdmp_jax.targets.stand_in import bounds_of
+from pdmp_jax.targets.structure import Structure
 from tests.helpers import SHIFT
 from tests.kernels import generated
 
@@ -118,8 +119,8 @@ def local(case, count):
     blocks = blocks_with(target, latents | (np.arange(6) > 1) & (case.law == "jumping"))
     sampler = case.sampler(likelihoods=case.likelihoods, reaches=5 * np.ones(6))
     parts = bounds_of(target), untuned_gibbs(target, blocks, sampler), 2.4
-    hierarchy = hierarchy_of(target, blocks, False)
-    kernel = make_gibbs(target, blocks, *parts, kicked=True, hierarchy=hierarchy)
+    structure = Structure(blocks, None, hierarchy_of(target, blocks, False))
+    kernel = make_gibbs(target, structure, *parts, kicked=True)
     chains = Chain.at(jnp.asarray(case.draws(count)), jnp.zeros(count, jnp.int32))
     return [(chains.point, generated._trips(jax.random.split(case.key(), count), kernel, chains))]
 

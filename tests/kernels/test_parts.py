@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import pdmp_jax as pdmp
+from pdmp_jax.kernels.state import Info
 from tests.helpers import KEY, assert_mean, assert_moments
 
 pytestmark = pytest.mark.long
@@ -61,6 +62,41 @@ def test_they_work_in_sample(wrap, tempering):
     if tempering:
         exact = np.log(4 * 2 * np.pi)
         assert abs(result.log_normalizer - exact) < 4.5 * result.log_normalizer_error
+
+
+class Slice(NamedTuple):
+    """A slice sampler by shrinkage (Neal, 2003), whose loop would never end at a level of NaN."""
+
+    width: float
+
+    def apply(self, rng_key, density, chain):
+        level_key, place_key, key = jax.random.split(rng_key, 3)
+        level = chain.logdensity - jax.random.exponential(level_key)
+        low = chain.point - self.width * jax.random.uniform(place_key, chain.point.shape)
+
+        def shrunk(carry):
+            low, high, _, _, tries = carry
+            x = jax.random.uniform(jax.random.fold_in(key, tries), low.shape, None, low, high)
+            low, high = jnp.where(x < chain.point, x, low), jnp.where(x < chain.point, high, x)
+            return low, high, x, density(x), tries + 1
+
+        start = low, low + self.width, chain.point, -jnp.inf * jnp.ones_like(level), 0
+        *_, x, value, _ = jax.lax.while_loop(
+            lambda c: ~(c[3] >= level) & (c[4] < 99), shrunk, start
+        )
+        jax.debug.callback(LEVELS.append, level)
+        return chain._replace(point=x, logdensity=value), Info.none(), None
+
+
+LEVELS = []
+
+
+def test_a_move_never_gets_an_unknown_log_density():
+    sampler = replace(pdmp.adjusted(), moves=(Slice(3.0),))
+    options = {"num_chains": 1, "num_warmup": 120, "num_draws": 10, "diagnose": False}
+    pdmp.sample(KEY, lambda x: -x @ x / 2, jnp.zeros(2), sampler=sampler, tempering=True, **options)
+    assert len(LEVELS) > 100
+    assert np.isfinite(LEVELS).all()
 
 
 def test_a_move_leaves_flights_no_stale_gradient():

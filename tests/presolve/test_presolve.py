@@ -217,7 +217,7 @@ def test_the_gauge_with_a_table_for_only_some_facets(monkeypatch):
     rows = np.random.default_rng(0).standard_normal((61, 7))
     body = pdmp.polytope(A_ub=rows, b_ub=np.ones(61))
     states, algorithm = pdmp.warm_up(KEY, body, None, sampler=pdmp.adjusted(stops="walls"))
-    assert algorithm.kernel.moves[0].kinds[0].tables.planes.by_plane.shape == (30, 61)
+    assert algorithm.kernel.main.kinds[0].tables.planes.by_plane.shape == (30, 61)
 
     def step(states, keys):
         states, info = jax.vmap(algorithm.step)(keys, states)

@@ -10,6 +10,7 @@ import pymc
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.stats import compute_log_likelihood, compute_log_prior
 
+from pdmp_jax.results.arviz import sample_stats
 from pdmp_jax.results.result import Result
 
 _DENSITIES = {"log_likelihood": compute_log_likelihood, "log_prior": compute_log_prior}
@@ -21,11 +22,9 @@ def inference_data(
     """The draws of these variables, with the model's data. `options` are `idata_kwargs`."""
     coords, dims = coords_and_dims_for_inferencedata(model)
     labels = {"coords": coords | options.get("coords", {}), "dims": dims | options.get("dims", {})}
-    statistics = {"lp": result.logdensity, **result.info._asdict()}
-    statistics["acceptance_rate"] = statistics.pop("acceptance")
     groups = {
         "posterior": {name: np.array(result.draws[name]) for name in names},
-        "sample_stats": {name: np.array(values) for name, values in statistics.items()},
+        "sample_stats": sample_stats(result),
         "observed_data": find_observations(model),
         "constant_data": find_constants(model),
     }
