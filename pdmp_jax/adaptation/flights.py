@@ -64,10 +64,6 @@ from pdmp_jax.xla.loops import is_traced
 # Target acceptance rates: with no kicks; with kicks that pass jumps; with kicks; and with kicks in
 # few dimensions, where a rejection usually means high local curvature.
 _AIMS, _FEW = (0.3, 0.4, 0.72, 0.87), 30
-# Chains stick in rare regions of high curvature, which the mean acceptance barely reflects. So in
-# few dimensions a divergence counts as this many rejections.
-_WARINESS = 30
-_FINEST = 0.08  # the shortest step that this asks for: in a funnel, none would be short enough
 # The least that a draw should cost, since keeping one is not free; and the most, unless the density
 # is so dear that this many evaluations cost more.
 _CHEAPEST, _DEAREST, _MOST_EVALUATIONS = 2e3, 2e6, 1000
@@ -117,7 +113,7 @@ class FlightWarmup:
         self.searches = size <= 50 and not concave and target.density.original.bears_far_points
         self.searches &= self.num_windows >= 20 and len(self.starts) > 1 and not sampler.named
         folded = 0 if self.outline.bounds is None else self.outline.bounds.num_walls
-        slanted = self.slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
+        slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
         self.oblique = slanted if size > FEW_DIMENSIONS else np.False_
         # Large jumps, atoms and oblique walls make corners that a Gaussian fits badly and warm-up
         # rarely visits. So a draw gets more flights there than its autocorrelation asks for.
@@ -333,11 +329,7 @@ class FlightWarmup:
         stopped = (sampler.stops == Stops.JUMPS) & keeps_all_jumps(self.target)
         smooth, kicked = stopped | (not self.has_jumps), sampler.num_kicks > 0
         aim = xp.where(kicked, xp.where(smooth, _AIMS[2 + few], _AIMS[1]), _AIMS[0])
-        smooth &= (sampler.stops != Stops.NONE) | ~self.slanted
-        # Early in warm-up the step size swings widely, so divergences say little.
-        wary = kicked & smooth & few & (gain < 1)
-        wary &= sampler.flight_time > _FINEST * sampler.num_kicks
-        return StepSize.of(self.target.dtype, first, gain, aim, longest, _WARINESS * wary)
+        return StepSize.of(self.target.dtype, first, gain, aim, longest)
 
     def _excursion_starts(self, state: FlightState) -> Values:
         """Where copies of the chains go to look at what a search has found."""

@@ -19,38 +19,28 @@ class StepSize(NamedTuple):
     Attributes:
         gain: That at the window's `first` step. After n steps it is gain / (1 + 0.15 n gain).
         longest: The most that a chain's factor may be.
-        wariness: For how many rejections a flight counts whose kicks have diverged.
     """
 
     first: Values
     gain: Values
     aim: Values
     longest: Values
-    wariness: Values
 
     @classmethod
     def of(
-        cls,
-        dtype: Any,
-        first: Any = 0,
-        gain: Any = 0,
-        aim: Any = 1,
-        longest: Any = np.inf,
-        wariness: Any = 0,
+        cls, dtype: Any, first: Any = 0, gain: Any = 0, aim: Any = 1, longest: Any = np.inf
     ) -> Any:
         """One with arrays of fixed types, so that all windows and the draws share their code."""
-        reals = (namespace(part).asarray(part, dtype) for part in (gain, aim, longest, wariness))
+        reals = (namespace(part).asarray(part, dtype) for part in (gain, aim, longest))
         return cls(namespace(first).asarray(first, np.int32), *reals)
 
     def gain_at(self, number: Array) -> Array:
         return self.gain / (1 + 0.15 * self.gain * (number - self.first).astype(self.gain.dtype))
 
     def update(self, chain: Chain, row: Trace, number: Array) -> Chain:
-        gain, flights = self.gain_at(number), jnp.maximum(row.info.num_refreshments, 1)
-        # One divergence may not cut the step by so much that the window cannot make up for it.
-        cut = jnp.log1p(jnp.minimum(self.wariness * gain / flights, 0.3))
-        own = row.statistics[0]
-        change = gain * (row.info.acceptance - own.rescued - self.aim) - cut * own.num_unstable
+        # A flight that needed a halved step counts as rejected, or the step would grow unchecked.
+        acceptance = row.info.acceptance - row.statistics[0].rescued
+        change = self.gain_at(number) * (acceptance - self.aim)
         return chain._replace(factor=jnp.minimum(chain.factor * jnp.exp(change), self.longest))
 
 

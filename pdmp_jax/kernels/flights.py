@@ -22,7 +22,7 @@ from pdmp_jax.kernels.flight import (
     overrelaxed,
     random_inputs,
 )
-from pdmp_jax.kernels.halving import TOLERANCE, Flown, halved
+from pdmp_jax.kernels.halving import Flown, halved
 from pdmp_jax.kernels.metropolis import status_at_start
 from pdmp_jax.kernels.state import Info, failing
 from pdmp_jax.kernels.sweep import Chain
@@ -52,13 +52,11 @@ class FlightStatistics(NamedTuple):
 
     Attributes:
         gradient: That at its end, if flights can be kicked.
-        num_unstable: The flights that diverged with the tuned step.
-        rescued: The part of the acceptance that those have gained by a shorter one.
+        rescued: The part of the acceptance that is due to flights with a halved step.
     """
 
     gradient: Array | None
     elapsed: Array
-    num_unstable: Array
     rescued: Array
 
 
@@ -91,18 +89,18 @@ class Flights:
         valid = self.valid & (self.step_time > 0) & jnp.isfinite(self.step_time)
         chain = chain._replace(status=failing(chain.status, (~valid, Status.INVALID_SETTING)))
         nothing = Info.none()._replace(acceptance=jnp.zeros_like(chain.factor))
-        outcome = chain, nothing, (jnp.int32(0), nothing.acceptance)
+        outcome = chain, nothing, nothing.acceptance
         for number in range(len(self.kinds)):
             flights = partial(self._flights, rng_key, density, number, chain, nothing)
             alone = len(self.kinds) == 1
             outcome = flights() if alone else when(self.chosen == number, flights, outcome)
-        chain, info, unstable = outcome
+        chain, info, rescued = outcome
         gradient, elapsed = chain.gradient if self.kicked else None, chain.factor * self.step_time
-        return chain, info, FlightStatistics(gradient, elapsed, *unstable)
+        return chain, info, FlightStatistics(gradient, elapsed, rescued)
 
     def _flights(
         self, rng_key: PRNGKey, density: Density, number: int, chain: Chain, nothing: Info
-    ) -> tuple[Chain, Info, tuple[Array, Array]]:
+    ) -> tuple[Chain, Info, Array]:
         count = count_flights(jnp.asarray(self.step_time), self.flight_time)
         size, dtype = chain.point.size, chain.point.dtype
         mean_time = chain.factor * self.step_time / count
@@ -110,7 +108,7 @@ class Flights:
         spread = jnp.where(self.num_kicks > 0, 0.8, 0.4).astype(dtype)
 
         def flight(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            index, counter, chain, total, made, unstable = carry
+            index, counter, chain, total, made, rescued = carry
             key = keys_at(rng_key, counter, 4)[3]
             normals, uniforms = random_inputs(key, size + 1, dtype)
             length, level, mirror = uniforms[2:]
@@ -140,10 +138,10 @@ class Flights:
                 flown = Flown(*fly(launch), jnp.int32(0))
             else:
                 flown = halved(fly, launch, chain.logdensity, self.halvings * (real & (kicks > 0)))
-            chain, info, diverged = self._judged(chain, flown, level, real)
+            chain, info = self._judged(chain, flown, level, real)
             total, made = jax.tree.map(jnp.add, total, info), made + (real & ~flown.landing.idle)
-            unstable = unstable[0] + diverged, unstable[1] + diverged * info.acceptance
-            return index + 1, flown.landing.counter, chain, total, made, unstable
+            rescued += (flown.halvings > 0) * info.acceptance
+            return index + 1, flown.landing.counter, chain, total, made, rescued
 
         def going(carry: tuple[Any, ...]) -> Array:
             # Under `vmap` every kind is run for all chains, so those that chose another must idle.
@@ -151,29 +149,25 @@ class Flights:
             return (carry[0] < count) & (carry[2].status == 0) & mine
 
         zero, first = jnp.int32(0), -jnp.isnan(chain.logdensity).astype(jnp.int32)
-        start = first, zero, chain, nothing, zero, (zero, nothing.acceptance)
-        _, _, chain, total, made, (num_unstable, rescued) = lax.while_loop(going, flight, start)
+        start = first, zero, chain, nothing, zero, nothing.acceptance
+        _, _, chain, total, made, rescued = lax.while_loop(going, flight, start)
         divisor = jnp.maximum(made, 1).astype(dtype)
         total = total._replace(
             num_events=total.num_bounces + total.num_hits + total.num_refreshments + made,
             num_refreshments=total.num_refreshments + made,
             acceptance=total.acceptance / divisor,
         )
-        return chain, total, (num_unstable, rescued / divisor)
+        return chain, total, rescued / divisor
 
-    def _judged(
-        self, chain: Chain, flown: Flown, level: Array, real: Array
-    ) -> tuple[Chain, Info, Array]:
-        """The chain after log α = f(z′) − f(z) − ΔK − Σ r, the counts, and whether it diverged."""
-        landing, value, halvings = flown
+    def _judged(self, chain: Chain, flown: Flown, level: Array, real: Array) -> tuple[Chain, Info]:
+        """The chain after log α = f(z′) − f(z) − ΔK − Σ r, and the counts."""
+        landing, value, _ = flown
         point, counts = landing.point, real & ~landing.idle
         gradient = chain.gradient if landing.gradient is None else landing.gradient
         proposal = chain._replace(
             point=point, logdensity=value, gradient=gradient, square_speed=landing.square_speed
         )
         log_weight = jnp.where(counts & ~landing.broken, landing.log_weight, jnp.nan)
-        unstable = (value > -jnp.inf) & (value - chain.logdensity + log_weight < -TOLERANCE)
-        unstable |= counts & (halvings > 0)
 
         # A flight that stops at jumps has no weight left once it has met +∞.
         plausible = counts & ((log_weight > -1000) | (value == jnp.inf))
@@ -186,4 +180,4 @@ class Flights:
             num_undefined=info.num_undefined,
             num_abandoned=(counts & landing.broken) * (1 - info.num_undefined),
         )
-        return chain._replace(status=status_at_start(chain.status, value, ~real)), info, unstable
+        return chain._replace(status=status_at_start(chain.status, value, ~real)), info

@@ -41,7 +41,6 @@ class GibbsStatistics(NamedTuple):
 
     shift: Array
     turn: Array
-    num_unstable: Array
     rescued: Array
     accepted: tuple[Array, ...]
     tried: tuple[Array, ...]
@@ -113,7 +112,7 @@ class Gibbs:
             0 if self.blocks.smooth is None else len(self.blocks.smooth.columns), zero.dtype
         )
         counts = tuple(jnp.zeros_like(m.steps) for m in self.moves if not m.family.values)
-        statistics = GibbsStatistics(smooth, smooth, jnp.int32(0), zero, counts, counts, zero)
+        statistics = GibbsStatistics(smooth, smooth, zero, counts, counts, zero)
         first = _Sweeping(chain, Info.none()._replace(acceptance=zero), statistics, zero)
         arrived = self.arriving & ~(chain.logdensity == -jnp.inf)
         count = jnp.where(status == 0, jnp.where(arrived, 1, self.num_sweeps), 0)
@@ -221,7 +220,6 @@ class Gibbs:
         statistics = statistics._replace(
             shift=as_flown(kind, given, after.point)[1] - first,
             turn=after.gradient - before.gradient,
-            num_unstable=statistics.num_unstable + flown.num_unstable,
             rescued=statistics.rescued + flown.rescued * count,
         )
         own = own._replace(

@@ -17,7 +17,7 @@ from pdmp_jax.kernels.state import Info
 from pdmp_jax.xla.loops import choose
 
 MOST_HALVINGS = 5
-TOLERANCE = 3.0  # a |log α| that stable kicks, tuned to a high acceptance, all but never give
+_TOLERANCE = 3.0  # a |log α| that stable kicks, tuned to a high acceptance, all but never give
 
 
 class Flown(NamedTuple):
@@ -33,8 +33,8 @@ def has_diverged(landing: Landing, rise: Array) -> Array:
 
     One that ends beyond a wall has diverged only if it has gathered an absurd speed.
     """
-    absurd = ~(jnp.abs(landing.log_weight) < 10 * TOLERANCE + landing.point.size)
-    return jnp.where(jnp.isfinite(rise), ~(jnp.abs(rise + landing.log_weight) < TOLERANCE), absurd)
+    absurd = ~(jnp.abs(landing.log_weight) < 10 * _TOLERANCE + landing.point.size)
+    return jnp.where(jnp.isfinite(rise), ~(jnp.abs(rise + landing.log_weight) < _TOLERANCE), absurd)
 
 
 def halved(

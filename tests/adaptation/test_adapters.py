@@ -64,7 +64,7 @@ def after(adapter, warmup, state, index, points, gradients, logdensity=None):
     """The state once an adapter has seen a window of these draws."""
     state, run = warmup.planned(np.int32(index), state)
     logdensity = np.sum(points * gradients, -1) / 2 if logdensity is None else logdensity
-    statistics = FlightStatistics(gradients, np.ones_like(logdensity), None, None)
+    statistics = FlightStatistics(gradients, np.ones_like(logdensity), None)
     trace = Trace(points, logdensity, info_of(), (statistics,))
     chains = run.chains._replace(point=points[:, -1])
     window = Window(np.int32(index), run, chains, trace, Pool.of(points, logdensity))
@@ -77,7 +77,7 @@ def test_the_step_size_finds_its_aim_and_stays_still_without_gain():
         chain = Chain.at(np.zeros(2, np.float32), 0)
         for number in range(LENGTH):
             info = Info.none()._replace(acceptance=np.exp(-50 * chain.factor))
-            row = Trace(None, None, info, (FlightStatistics(None, None, 0, 0),))
+            row = Trace(None, None, info, (FlightStatistics(None, None, 0),))
             chain = controller.update(chain, row, np.int32(number))
         return chain.factor
 
