@@ -41,16 +41,17 @@ def is_own_stand_in(target: Piecewise) -> bool:
 def candidates_for(
     target: Piecewise, sampler: Adjusted, kicked: bool, has_scales: bool = False
 ) -> Candidate:
-    """Those that fit the target and what the user has set, the likeliest to win first."""
+    """Those that fit the target and what the user has set, in the order of their trials."""
     same, gaussian = distinct_stops(target), is_gaussian(target) and sampler.basis is None
     flat, found = is_flat(target) if sampler.named else is_billiard(target), []
     gaussian &= not flat
     if not sampler.named:
-        # Without kicks, a flight is a draw from the fit. That misses the long tail of a log scale.
+        found += [Candidate(Stops.NONE, False, True, curved) for curved in (False, True)] * kicked
+        # Without kicks, a flight is a draw from the fit. So it is tried once kicked flights have
+        # refined that, and not on a log scale, whose long tail it would miss.
         if target.dimension <= LARGEST_DENSE and not has_scales or not kicked:
             found.append(Candidate(Stops.NONE, False, False, True))
-        found.append(Candidate(Stops.NONE, False, kicked, False))
-        found += [Candidate(Stops.NONE, False, True, True)] * kicked
+        found += [Candidate(Stops.NONE, False, False, False)] * (not kicked)
         if gaussian and len({*same[1:]}) == 1:
             found.append(Candidate(Stops.NONE, False, False, True, True))
     for stops in sorted({*same[1:]} - (set() if sampler.named else {Stops.NONE})):
