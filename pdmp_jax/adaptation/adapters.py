@@ -16,7 +16,6 @@ from pdmp_jax.adaptation.scales import Likelihoods
 from pdmp_jax.adaptation.step_size import growth
 from pdmp_jax.exploration import masses
 from pdmp_jax.samplers.adjusted import Stops
-from pdmp_jax.targets.stand_in import FEW_DIMENSIONS
 from pdmp_jax.xla.eager import Values, either, namespace, only_if
 
 _NUM_SEARCHES = 2
@@ -88,10 +87,12 @@ class Locating:
         slow &= warmup.kicked and not warmup.has_jumps
         settled = (index >= 4) & ~slow & (xp.max(xp.abs(xp.log(change))) < np.log(3.5))
         settled &= xp.abs(level - old.level) < 3 + size**0.5
-        settled &= (index >= 8) | ~(pool.apart | xp.any(state.warped))  # these take longer to show
+        # A negligible mode, or the tail of a pole, takes some more windows to show.
+        settled &= (index >= 8) | ~(pool.apart | xp.any(state.warped))
         settled = settled & ~xp.any(rewarped) | (index + 1 >= warmup.last_locating)
 
         following = xp.clip(step / xp.min(change), warmup.first_step / 30, 1.5 * warmup.first_step)
+        # Once the scales hold still, their noise must not undo what the acceptance has taught.
         following = xp.where(index >= 4, xp.minimum(following, step), following)
         location = Location(
             xp.where(following > 0, following, warmup.first_step),
@@ -123,19 +124,15 @@ class Selection:
             pool.mean(info.num_gradients), events
         )
         flown = flown._replace(flight_time=flown.flight_time * growth(window))
-        # Stopping at a few jumps is the safer way, so passing them has to win clearly.
-        handicap = 1.0 + warmup.few_jumps * (settings.sampler.stops == Stops.JUMPS)
         # Only flights that stop can tell the user of a jump that is seldom crossed.
         hits, crossings = pool.mean(info.num_jump_hits), pool.mean(info.num_jump_crossings)
-        handicap *= xp.where((hits * pool.size >= 20) & (crossings < 0.02 * hits), 100, 1)
+        handicap = xp.where((hits * pool.size >= 20) & (crossings < 0.02 * hits), 100.0, 1.0)
         if warmup.kicked and not warmup.has_jumps:
-            # Flights with no kicks are marked down if they are short or often rejected: they stick
-            # in regions that a short window misses.
+            # Flights with no kicks are marked down if they are short or often rejected: the fit is
+            # then poor, and they stick in skewed or heavy tails that a short window misses.
             blind = (settings.sampler.num_kicks == 0) & (settings.sampler.stops == Stops.NONE)
-            acceptance = xp.clip(pool.mean(info.acceptance) / 0.75, 0.3, 1)
-            handicap *= xp.where(blind, (xp.minimum(flown.flight_time, 1) * acceptance) ** 2, 1)
-            if warmup.target.dimension > FEW_DIMENSIONS:  # where no tail of the fit covers a skew
-                handicap *= xp.where(blind, xp.maximum(acceptance**6, 0.25), 1)
+            success = xp.clip(pool.mean(info.acceptance) / 0.75, 0.55, 1)
+            handicap *= xp.where(blind, xp.minimum(flown.flight_time, 1) ** 2 * success**6, 1)
         scores = state.scores.scored(settings.trial, flown, state.persistence.worst, cost, handicap)
         is_last = window.index == warmup.num_windows - 1
         return state._replace(scores=either(is_last, scores.recent(), scores))

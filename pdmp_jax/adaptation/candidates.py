@@ -72,6 +72,7 @@ def candidates_for(
         # A short trial cannot tell a flight that crosses all jumps from one that has missed them.
         found = [one for one in found if one.stops == Stops.JUMPS]
     elif target.dimension <= FEW_DIMENSIONS and not sampler.named and not flat:
+        # Rejection deals with walls here, so the event loop is not worth compiling for them.
         few = has_few_jumps(target)
         found = [one for one in found if not one.looped or one.own or few and one.stops == same[2]]
     if known(sampler.num_kicks):
@@ -139,9 +140,10 @@ def priorities(
     called_for = xp.where(jumps, has_few_jumps(target), ways.looped & oblique | sampler.named)
     # Bounds fold without the event loop, unless the basis has to mix their coordinates.
     useful = ways.own | jumps | dense & (hit_rate > 0.5)
-    worth = xp.where(ways.looped, useful & (leading > 3e4), True) & (promise > 3)
-    special = worth * (1 + (promise > 30) * (leading < np.inf))
-    priority = xp.where(ways.looped | ways.own, special, 2 * (promise > 1))
+    worth = (useful | ~ways.looped) & (promise > 3)
+    priority = xp.where(ways.looped | ways.own, worth, 2 * (promise > 1))
+    # Among many walls, nearly every flight that passes them ends outside. Its trial would only cost
+    # a second compilation.
     hopeless = ~ways.looped & (hit_rate > 1.5) & (ways.curved | oblique)
     hopeless &= target.dimension > FEW_DIMENSIONS
     # Surfaces and a proved Gaussian are known only in the original coordinates.

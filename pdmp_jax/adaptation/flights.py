@@ -49,7 +49,6 @@ from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.jumps import is_jump
 from pdmp_jax.targets.polytope import LARGEST_DENSE
-from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.targets.stand_in import (
     FEW_DIMENSIONS,
     Bounds,
@@ -99,7 +98,7 @@ class FlightWarmup:
         unit = plain.kick if self.kicked else plain.flight
         self.toll = max(1.15, 1 + 2 * product_cost(size) / unit)
         self.first_step = 0.6 * size**-0.25 if self.kicked else 2 * size**-0.5
-        self.few_jumps, self.has_jumps = has_few_jumps(target), any(map(is_jump, target.sites))
+        self.has_jumps = any(map(is_jump, target.sites))
         free = all(part is None for part in (sampler.basis, sampler.center, sampler.stops))
         self.may_warp = self.outline.bounds is not None and self.kicked and self.selects
         self.may_warp &= not sampler.named and (free or sampler.warped is not None)
@@ -115,11 +114,10 @@ class FlightWarmup:
         folded = 0 if self.outline.bounds is None else self.outline.bounds.num_walls
         slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
         self.oblique = slanted if size > FEW_DIMENSIONS else np.False_
-        # Large jumps, atoms and oblique walls make corners that a Gaussian fits badly and warm-up
-        # rarely visits. So a draw gets more flights there than its autocorrelation asks for.
-        corners = slanted & (size <= 10) | (self.few_jumps and not is_own_stand_in(target))
-        care = 50 if isinstance(target.chart, SoftThreshold) else 1 + 9 * corners
-        self.budgets = _CHEAPEST * care, max(_DEAREST, _MOST_EVALUATIONS * unit)
+        # Large jumps and oblique walls make corners that a Gaussian fits badly and warm-up rarely
+        # visits. So a draw gets more flights there than its autocorrelation asks for.
+        corners = slanted & (size <= 10) | (has_few_jumps(target) and not is_own_stand_in(target))
+        self.budgets = _CHEAPEST * (1 + 9 * corners), max(_DEAREST, _MOST_EVALUATIONS * unit)
 
     def first_state(self, status: Values, basis: Values) -> FlightState:
         size, dtype, zero = self.target.dimension, self.target.dtype, np.int32(0)
@@ -265,20 +263,13 @@ class FlightWarmup:
         stretched = state.stretch is not None and xp.any(state.stretch.stretches != 1)
         bounds = self.folds(state.warped)
         fitted = fit.basis_for(state.fit, self.toll, straight | stretched, straight, bounds)
-        # Truncation makes the draws narrower than the smooth density, and only kicks correct that.
-        margin = 1 + 0.6 * self.target.dimension**-0.5
-        basis = either(way.looped & way.curved & ~way.kicked, margin * fitted, fitted)
         if state.gaussian is None:
-            return state, state.fit.center, fitted, basis
+            return state, state.fit.center, fitted, fitted
         point = pick(state.points, xp.argmax(state.status == 0))
         own = state.gaussian.found(self.target, point, state.fit.basis, way.own)
         center = either(way.own, own.center, state.fit.center)
-        return (
-            state._replace(gaussian=own),
-            center,
-            fitted,
-            _either_basis(way.own, own.basis, basis),
-        )
+        basis = _either_basis(way.own, own.basis, fitted)
+        return state._replace(gaussian=own), center, fitted, basis
 
     def _sampler(
         self,
