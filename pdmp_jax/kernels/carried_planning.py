@@ -61,8 +61,9 @@ def _count_proposals(target: Piecewise, hinges: Hinges, landmarks: Values, stage
     scan = max(usual, np.clip(_DEAREST / 2 // cost, 4, 32))
     if hinges.count > 1:
         return xp.where(stage == Stage.SCAN, scan, usual)
-    slight = 0.2 * (100 + target.density.original.cost) / cost  # some 5% of a draw's flights
-    count = pick(np.array([scan, np.clip(_DEAREST / 50 / cost, 5 * slight, 8), slight]), stage)
+    # Some 5% of a draw's flights. A proposal on its own needs two fits, one for each end.
+    slight = 0.1 * (100 + target.density.original.cost) / cost
+    count = pick(np.array([scan, np.clip(_DEAREST / 50 / cost, 10 * slight, 8), slight]), stage)
     return xp.maximum(count, two_modes(landmarks, hinges.place_columns[0])[0] * usual)
 
 
