@@ -71,12 +71,15 @@ class Kind(Protocol):
 
 
 def _is_gentle(uniforms: Array) -> Array:
-    """Whether a flight with a launch's `uniforms` is one of the few with small kicks and steps."""
+    """Whether a flight with a launch's `uniforms` is one of the few with small kicks."""
     return uniforms[1] < _GENTLE_SHARE
 
 
 def gentle_factor(uniforms: Array) -> Array:
-    """The factor on a flight's length: one, or for a gentle flight as little as a twentieth."""
+    """The factor on a tempered flight's step: one, or for a gentle flight as little as a twentieth.
+
+    Those cannot halve their step, and this gives them a short one for regions of high curvature.
+    """
     return jnp.where(_is_gentle(uniforms), 20 ** (-uniforms[1] / _GENTLE_SHARE), 1)
 
 

@@ -14,14 +14,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.kernels.flight import (
-    Kind,
-    Landing,
-    Launch,
-    gentle_factor,
-    overrelaxed,
-    random_inputs,
-)
+from pdmp_jax.kernels.flight import Kind, Landing, Launch, overrelaxed, random_inputs
 from pdmp_jax.kernels.halving import Flown, halved
 from pdmp_jax.kernels.metropolis import status_at_start
 from pdmp_jax.kernels.state import Info, failing
@@ -33,7 +26,6 @@ from pdmp_jax.xla.eager import Values, namespace
 from pdmp_jax.xla.loops import dot, indices, keys_at, when
 
 _MANY = 30  # dimensions, from which the speed is overrelaxed
-_SEVERAL = 10  # flights a draw
 
 
 def most_events(max_events: Values, dimension: int) -> Values:
@@ -123,10 +115,7 @@ class Flights:
                 square = jnp.where(real & (kicks > 0), square, fresh)
                 normals *= jnp.where(indices(size + 1) < size, jnp.sqrt(square / fresh), 1)
                 chain = chain._replace(square_speed=square)
-            # A few flights are shortened at random. That gives a shorter step for regions of high
-            # curvature, and a way out of regions that the reference fits badly.
-            shrink = jnp.where((kicks > 0) | (count >= _SEVERAL), gentle_factor(uniforms), 1)
-            duration, uniforms = mean_time * length * shrink * real, uniforms[:2]
+            duration, uniforms = mean_time * length * real, uniforms[:2]
             launch = Launch(chain.point, gradient, duration, kicks, normals, uniforms, counter + 1)
 
             def fly(launch: Launch) -> tuple[Landing, Array]:
