@@ -62,7 +62,6 @@ class LadderState(NamedTuple):
         steps: The times between kicks that the last window ended with.
         barrier: Σ r / (1 − r) over the swaps' rejection rates r between the target and the mixture.
             The time of a round trip grows with it.
-        strays: For each chain, the draw of this round that the fitted modes explain worst.
     """
 
     modes: Mode
@@ -71,8 +70,6 @@ class LadderState(NamedTuple):
     status: Values
     steps: Values
     barrier: Values
-    strays: Values
-    surprises: Values
     landmarks: Values
     moves: tuple[Move, ...]
 
@@ -140,9 +137,12 @@ class LadderWarmup:
         points = xp.broadcast_to(starts[:, None], (chains, count, size))
         with np.errstate(all="ignore"):
             rungs = self.first_rungs(modes, count, xp.ones_like(modes.step))
-        steps, zeros = xp.broadcast_to(rungs.steps, (chains, *rungs.steps.shape)), 0 * starts[:, 0]
-        last = starts, zeros, first_landmarks(self.request.hinges, starts), moves
-        return LadderState(modes, rungs, points, status, steps, zeros[0], *last)
+        steps, barrier = (
+            xp.broadcast_to(rungs.steps, (chains, *rungs.steps.shape)),
+            0 * starts[0, 0],
+        )
+        landmarks = first_landmarks(self.request.hinges, starts)
+        return LadderState(modes, rungs, points, status, steps, barrier, landmarks, moves)
 
     def first_rungs(self, modes: Mode, count: int, shrinks: Values) -> Rungs:
         """The ladder that would suit the modes if they were Gaussian."""
@@ -278,10 +278,7 @@ class LadderLayout:
         uniforms = (0.5 + 0.618034 * numbers[..., None]) % 1
         places = xp.argmax(xp.cumsum(xp.exp(rungs.log_weights)) > uniforms, axis=-1)
         points = modes.crew[places, numbers % len(modes.crew[0])]
-        none = xp.zeros_like(state.surprises)
-        return state._replace(
-            modes=modes, rungs=rungs, points=points, strays=points[:, 0], surprises=none
-        )
+        return state._replace(modes=modes, rungs=rungs, points=points)
 
 
 class Spacing:
@@ -301,18 +298,7 @@ class Spacing:
         fitted = np.arange(len(rejections)) >= rungs.cold
         barrier = xp.sum(fitted * rejections / (1.01 - rejections))
         rungs, sources = equalised(rungs, rejections)
-
-        surprises = found.known_modes(state.modes).surprise(trace.points, trace.logdensity)
-        most = np.arange(len(surprises)), xp.argmax(surprises, axis=1)
-        following = state._replace(
-            rungs=rungs,
-            points=state.points[:, sources],
-            barrier=barrier,
-            strays=xp.where(
-                (surprises[most] > state.surprises)[:, None], trace.points[most], state.strays
-            ),
-            surprises=xp.maximum(surprises[most], state.surprises),
-        )
+        following = state._replace(rungs=rungs, points=state.points[:, sources], barrier=barrier)
         return either(xp.all(xp.isfinite(weights)), following, state)
 
 
@@ -338,7 +324,6 @@ class ModeSearch:
             points = xp.where(usable[:, None], ends, points)
         points = points.reshape(state.points.shape)
         points = xp.where(_near_target(rungs)[:, None], state.points, points)
-        points = xp.where((np.arange(count) == rungs.cold)[:, None], state.strays[:, None], points)
         return state._replace(points=points, steps=xp.zeros_like(state.steps) + state.modes.step[0])
 
 
