@@ -21,9 +21,6 @@ _LONGEST_STAY, _LONGEST_SHARE = 25, 0.01
 # At the edge of what the chains have seen, it is a bad sign if flights succeed less than one of
 # these shares as often as elsewhere, and the next draw is still there with more than this chance.
 _EDGE, _BAD_SIGNS = 0.01, ((0.1, 0.35), (0.17, 0.5), (0.25, 0.7))
-# Kicked flights that take so many a draw meet a curvature that varies much, as a funnel's does. A
-# run may then never go deep enough to stick, so this share at the edge is a bad sign by itself.
-_MANY_FLIGHTS, _STIFF = 10, (0.4, 0.1)
 _FEWEST_VISITS = 5
 _TALL = 4.0  # a log density that rises less than this above its median has no peak to speak of
 
@@ -136,10 +133,6 @@ def from_sticking(
         return messages
     if carried:
         return []
-    slow = np.any(info.num_gradients) and np.mean(info.num_refreshments) >= _MANY_FLIGHTS
-    # Jumps make rejections, and ask for many flights, without any such curvature.
-    stiff = slow and not np.any(info.num_jump_hits) and np.mean(info.acceptance) > 0.6
-    signs = [*_BAD_SIGNS, *[_STIFF] * bool(stiff)]
     rates, count = info.acceptance[:, 1:].ravel(), int(_EDGE * moved.size)
     for label, values in zip(labels, series, strict=True):
         before, after = values[:, :-1].ravel(), values[:, 1:].ravel()
@@ -152,7 +145,7 @@ def from_sticking(
                 continue
             share = rates[edge].mean() / max(rates.mean(), 1e-12)
             stay = np.mean((after[edge] - before[edge[-1]]) * (1 if side == "highest" else -1) >= 0)
-            if any(share < least and stay > most for least, most in signs):
+            if any(share < least and stay > most for least, most in _BAD_SIGNS):
                 return [
                     f"The chains stick where {label} is {side}: {rates[edge].mean():.1%} of "
                     f"flights from there are accepted, against {rates.mean():.0%} in all, so they "
