@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
+from pdmp_jax.kernels.planning import is_near
+from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.mixing import slowest
 from pdmp_jax.targets.density import Density, values_of
 from pdmp_jax.targets.piecewise import Chart, Piecewise
+from pdmp_jax.targets.stand_in import bounds_of
 from pdmp_jax.xla.loops import is_traced, light_jit, outside_transformations
 
 # Spreads are compared at these quantiles of a coordinate, from one end to its middle.
@@ -58,6 +61,20 @@ def funnel_in(flat: np.ndarray) -> Funnel:
     return max(found, key=lambda funnel: funnel.narrowing)
 
 
+class _Unbounded(NamedTuple):
+    """A density with the coordinates near a bound on a log scale, where a Gaussian can fit it."""
+
+    density: Density
+    warp: Warp
+
+    def __call__(self, u: Array) -> Array:
+        x, log_volume = self.warp.outward(u)
+        return self.density(x) + log_volume
+
+    def gradient(self, u: Array) -> Array:
+        return self.warp.pulled(self.density, u)
+
+
 def neck(target: Piecewise, points: Any, wanted: bool) -> np.ndarray:
     """A funnel's coordinate, the share of the mass that draws miss in it, and where; or zeros."""
     original, size, nothing = target.density.original, target.dimension, np.zeros(3, target.dtype)
@@ -68,22 +85,28 @@ def neck(target: Piecewise, points: Any, wanted: bool) -> np.ndarray:
     plain = type(target.chart) is Chart and original.bears_far_points and np.isfinite(points).all()
     if not plain or (funnel := funnel_in(points)).narrowing < _SLIGHT or not original.derivative:
         return nothing
-    draws = points.reshape(-1, size).astype(float)
+    bounds, endless = bounds_of(target), np.full(size, np.inf, target.dtype)
+    flat, warp = points.reshape(-1, size), Warp(-endless, endless)
+    if bounds is not None:
+        warp = Warp.of(bounds, is_near(bounds, flat.mean(axis=0), 3 * flat.std(axis=0)))
+    draws = warp.forward(flat).astype(float)
     along = funnel.sign * draws[:, funnel.axis]
     places = np.median(along) + _SPACING * along.std() * np.arange(_SLICES)
     with np.errstate(all="ignore"):
-        logs = _marginal(target, draws, funnel.axis, funnel.sign * places)
+        logs = _marginal(_Unbounded(target.density, warp), draws, funnel.axis, funnel.sign * places)
     if len(logs) < 3:
         return nothing
     cells = np.exp((logs[1:] + logs[:-1]) / 2 - logs.max())
     expected = np.cumsum(cells[::-1])[::-1] / cells.sum() / 2
     seen = np.mean(along > places[: len(cells), None], axis=1)
     missed = np.where(expected > 2.5 * seen, expected - seen, 0)
+    # The place is given as the draw that is nearest to it.
     worst = np.argmax(missed)
-    return np.array([funnel.axis, missed[worst], funnel.sign * places[worst]], target.dtype)
+    place = flat[np.argmin(np.abs(along - places[worst])), funnel.axis]
+    return np.array([funnel.axis, missed[worst], place], target.dtype)
 
 
-def _marginal(target: Piecewise, draws: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
+def _marginal(density: Any, draws: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
     """The log marginal density of a coordinate at places in a row, as far as the fit holds."""
     others, logs = np.arange(draws.shape[1]) != axis, list[float]()
     near = draws[np.argsort(np.abs(draws[:, axis] - places[0]))[: len(draws) // 3]][:, others]
@@ -94,18 +117,18 @@ def _marginal(target: Piecewise, draws: np.ndarray, axis: int, places: np.ndarra
     normals = np.random.default_rng(0).standard_normal((_DRAWS, len(center)))
 
     def at(offsets: np.ndarray, place: float) -> np.ndarray:
-        return np.insert(center + offsets, axis, place, axis=1).astype(target.dtype)
+        return np.insert(center + offsets, axis, place, axis=1).astype(density.warp.lower.dtype)
 
     for place in places:
         for _ in range(_NEWTON_STEPS):  # with curvature from differences of the gradient at ±1 sd
             probes = at(np.concatenate([root.T, -root.T]), place)
-            forces = np.asarray(_gradients(target.density, probes), float)[:, others]
+            forces = np.asarray(_gradients(density, probes), float)[:, others]
             ahead, behind = np.split(forces @ root, 2)
             precision = np.nan_to_num(behind - ahead, posinf=0, neginf=0)
             values, vectors = np.linalg.eigh((precision + precision.T) / 4)
             root = root @ vectors / np.sqrt(np.clip(values, 0.25, 25))
             center = center + root @ (root.T @ forces.mean(axis=0))
-        ratios = values_of(target.density, at(normals @ root.T, place)) + (normals**2).sum(1) / 2
+        ratios = values_of(density, at(normals @ root.T, place)) + (normals**2).sum(1) / 2
         weights = np.exp(ratios - ratios.max())
         if not weights.sum() ** 2 > _DRAWS / 10 * (weights @ weights):
             break
@@ -116,5 +139,5 @@ def _marginal(target: Piecewise, draws: np.ndarray, axis: int, places: np.ndarra
 
 
 @light_jit
-def _gradients(density: Density, points: Array) -> Array:
+def _gradients(density: _Unbounded, points: Array) -> Array:
     return lax.map(density.gradient, points)

@@ -12,8 +12,9 @@ from numpyro.infer import MCMC
 
 import pdmp_jax as pdmp
 from pdmp_jax.integrations.numpyro import PDMP, sample_model
-from tests.helpers import KEY, assert_mean, told
+from tests.helpers import KEY, assert_mean, assert_right_or_told, told
 from tests.inference.funnels import CASES
+from tests.integrations import hard
 
 pytestmark = pytest.mark.long
 
@@ -97,6 +98,22 @@ def test_the_step_is_halved_where_a_ridge_is_narrow():
     x = pdmp.sample(KEY, banana, jnp.zeros(2), sampler=sampler, **options).draws
     # That step is unstable beyond |x₀| = 1.2.
     assert_mean(np.abs(x[..., 0]) > 2, 0.0455, min_ess=200)
+
+
+def test_a_neck_that_gets_neither_scales_nor_a_halved_step_is_right_or_warned_of():
+    def logdensity(p):  # the last coordinate's bound turns halving off
+        between, within, mean, means, other = p[0], p[1], p[2], p[3:13], p[13]
+        value = 5 * between - jnp.exp(between) * jnp.sum((means - mean) ** 2) / 2
+        value += 25 * within - jnp.exp(within) * jnp.sum((hard.GROUPS - means[:, None]) ** 2) / 2
+        value += 0.001 * jnp.sum(p[:2] - jnp.exp(p[:2]))
+        return jnp.where(other > 0, value - other, -jnp.inf)
+
+    start, exact = np.r_[0, -4, 50 + np.arange(11) / 3, 1], hard.narrow_groups()
+    for key in jax.random.split(KEY, 3):
+        sampler = pdmp.adjusted(stops="none")
+        result = pdmp.sample(key, logdensity, start, sampler=sampler, diagnose=False)
+        expected = ["of the mass, beyond", "The chains disagree"]
+        assert_right_or_told(result.warnings(), expected, result.draws[..., 0] > 0, exact, 0)
 
 
 def test_a_region_that_no_step_enters_is_named_and_is_a_divergence_in_numpyro():
