@@ -24,6 +24,73 @@ def test_a_large_run_is_judged_in_every_coordinate():
     assert "x[2900]" in apart
 
 
+def judged(flat, logdensity=None, **counts):
+    """The warnings for draws of the adjusted process."""
+    logdensity = -np.sum(flat**2, axis=-1) / 2 if logdensity is None else logdensity
+    info = Info._make(np.zeros(flat.shape[:2], int) for _ in Info._fields)
+    info = info._replace(**{"acceptance": np.full(flat.shape[:2], 0.8)} | counts)
+    names, size = [f"x[{i}]" for i in range(flat.shape[-1])], flat.shape[-1]
+    state = {"unvisited": np.zeros(3), "undefined_at": flat[:, 0]}
+    draws = Draws(names, flat, state, np.ones(size, bool), np.zeros(size, bool))
+    return run_warnings(draws, logdensity, info, trial=False)
+
+
+def other_spread(x, _):
+    logdensity = -(x[..., 1] ** 2)
+    x[0, :, 0] *= 1.6
+    return {"logdensity": logdensity}
+
+
+def slow(x, _):
+    x[:] = np.sort(x.reshape(4, -1, 50, 2), axis=2).reshape(x.shape)
+    return {}
+
+
+def stay(x, _):
+    x[0, 100:126] = x[0, 100]
+    return {}
+
+
+def sticky_edge(x, _):
+    for draw in range(0, 1000, 100):
+        x[:, draw : draw + 3, 0] = 3 + x[:, draw : draw + 1, 1] / 10
+    return {"acceptance": np.where(np.roll(x[..., 0], 1, axis=1) > 2.5, 0.02, 0.8)}
+
+
+def peak(x, rng):
+    logdensity = 2 * rng.exponential(size=x.shape[:2])
+    acceptance = np.where(np.roll(logdensity, 1, axis=1) > 8, 0.3, 0.8)
+    return {"logdensity": logdensity, "acceptance": acceptance}
+
+
+def divergences(x, _):
+    return {"num_divergences": 1 * (np.roll(x[..., 0], 1, axis=1) > 2.5)}
+
+
+def barrier(x, _):
+    return {"num_jump_hits": np.ones(x.shape[:2], int)}
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (other_spread, "The chains disagree"),
+        (slow, "The effective sample size is only"),
+        (stay, "A chain stuck for 25"),
+        (sticky_edge, "stick where x[0] is highest"),
+        (peak, "stick where the log density is highest"),
+        (divergences, "Flights diverged"),
+        (barrier, "Boundaries were hit"),
+    ],
+)
+def test_each_warning_catches_a_fault_that_no_other_does(fault, words):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((4, 1000, 2))
+    assert judged(x) == []
+    (message,) = judged(x, **fault(x, rng))
+    assert words in message
+
+
 @pytest.mark.parametrize(("sign", "place"), [(1, "at 1."), (-1, "at -1.")])
 def test_a_pole_at_either_end_is_named_and_an_atom_is_not(sign, place):
     rng = np.random.default_rng(0)
