@@ -30,11 +30,23 @@ STICKING = ["The chains stick where", "A chain stuck for"]
 LEVEL = 1e-5  # for each test of a distribution, as 4.5 standard errors is for a mean
 
 
-def assert_mean(values, exact, min_ess=400):
-    """For values (chain, draw, ...): within 4.5 Monte Carlo standard errors, with enough ESS."""
+def estimates(values):
+    """For values (chain, draw, ...): their means, with standard errors and effective sizes."""
     series = np.moveaxis(np.asarray(values, float).reshape(*np.shape(values)[:2], -1), -1, 0)
     ess = array_stats.ess(series, method="mean")
-    errors = (series.mean(axis=(1, 2)) - np.ravel(exact)) / array_stats.mcse(series)
+    return series.mean(axis=(1, 2)), series.std(axis=(1, 2), ddof=1) / np.sqrt(ess), ess
+
+
+def errors_of(values, exact):
+    """Those of the means, in standard errors; and the effective sizes."""
+    means, errors, ess = estimates(values)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (means - np.ravel(exact)) / errors, ess
+
+
+def assert_mean(values, exact, min_ess=400):
+    """For values (chain, draw, ...): within 4.5 Monte Carlo standard errors, with enough ESS."""
+    errors, ess = errors_of(values, exact)
     assert ess.min() >= min_ess, f"ESS {ess.min():.0f}"
     assert np.abs(errors).max() < 4.5, f"off by {errors} standard errors"
 
@@ -57,8 +69,10 @@ def told():
 
 def assert_right_or_told(messages, expected, values, exact, min_ess=400):
     """The mean must be right, unless one of the `expected` warnings was given. No other will do."""
+    errors, ess = errors_of(values, exact)
     if not any(words in message for words in expected for message in messages):
-        assert_mean(values, exact, min_ess)
+        assert ess.min() >= min_ess, f"ESS {ess.min():.0f}"
+        assert np.abs(errors).max() < 4.5, f"off by {errors} standard errors"
 
 
 def evolve(target, starts, sampler, step_time=1.0, num_steps=3, **options):
