@@ -6,6 +6,7 @@ from importlib.metadata import version
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if version("jaxlib").startswith("0.10."):  # whose older emitters halve it again
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # a fifth of a compiled module
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already use every core
 
@@ -19,11 +20,12 @@ gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and few c
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_code(tmp_path_factory, worker_id):
-    """Let all workers share what any of them has compiled in this run."""
+    """Let all workers share what any of them has compiled: in this run, or in the user's cache."""
     base = tmp_path_factory.getbasetemp()
     folder = (base if worker_id == "master" else base.parent) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 @pytest.fixture(scope="module", autouse=True)
