@@ -263,12 +263,16 @@ class FlightWarmup:
         stretched = state.stretch is not None and xp.any(state.stretch.stretches != 1)
         bounds = self.folds(state.warped)
         fitted = fit.basis_for(state.fit, self.toll, straight | stretched, straight, bounds)
+        # Flights that stop have a Gaussian reference. With no kicks to correct it, chains would
+        # stick in any heavier tail, so it is made wider than the draws.
+        margin = 1 + 0.6 * self.target.dimension**-0.5
+        basis = either(way.looped & way.curved & ~way.kicked, margin * fitted, fitted)
         if state.gaussian is None:
-            return state, state.fit.center, fitted, fitted
+            return state, state.fit.center, fitted, basis
         point = pick(state.points, xp.argmax(state.status == 0))
         own = state.gaussian.found(self.target, point, state.fit.basis, way.own)
         center = either(way.own, own.center, state.fit.center)
-        basis = _either_basis(way.own, own.basis, fitted)
+        basis = _either_basis(way.own, own.basis, basis)
         return state._replace(gaussian=own), center, fitted, basis
 
     def _sampler(

@@ -36,6 +36,7 @@ class Record(NamedTuple):
         score: The log of the effective draws for a unit of cost; −∞ if it is untried.
         decay: That of the slowest autocorrelation, in one flight.
         cost: That of one flight.
+        doubt: How much the score may be too low: the reference improves while a trial waits.
         step: The latest time between kicks for its candidate; zero if there is none yet.
         longest: Its place in the range of flight times, as a time.
         candidate: The number of its candidate.
@@ -47,6 +48,7 @@ class Record(NamedTuple):
     cost: Values
     num_kicks: Values
     flight_time: Values
+    doubt: Values
     step: Values
     longest: Values
     candidate: Values
@@ -61,7 +63,7 @@ class Scores(NamedTuple):
     @classmethod
     def empty(cls, num_candidates: int, dtype: Any) -> "Scores":
         rows = [
-            Record(-np.inf, 1, 1, 1, 1, 0, time, number, 0)
+            Record(-np.inf, 1, 1, 1, 1, 0, 0, time, number, 0)
             for number in range(num_candidates)
             for time in _TIMES
         ]
@@ -104,8 +106,9 @@ class Scores(NamedTuple):
         turn = (score == -np.inf) * xp.maximum(
             fresh, started * beside * (2 + (trials > self.leader))
         )
+        again = xp.argmax(score + xp.where(closing, 0, self.columns.doubt))
         new = (xp.max(turn) > 0) & ~(closing & started)
-        return xp.where(new, xp.argmax(turn), xp.where(started, self.leader, _QUARTER_TURN))
+        return xp.where(new, xp.argmax(turn), xp.where(started, again, _QUARTER_TURN))
 
     def trajectory(
         self,
@@ -154,21 +157,27 @@ class Scores(NamedTuple):
         """The scores after a window with this cost of a draw, and this lag-one autocorrelation."""
         xp, old, table = namespace(self, trial, flown, lasting), self.record(trial), self.table
         score, tried = xp.log((1 - lasting) / (1 + lasting) / cost * handicap), old.score > -np.inf
+        before = xp.where(tried, old.score, score)
+        # A significant gain is due to a better fit, so the other trials are credited with it too.
+        gain = xp.maximum(score - before - 0.5, 0)
         # A decay far from one is poorly measured, so the number of flights changes by steps.
         decay = xp.clip(-xp.log(xp.maximum(lasting, 1e-3)), 0.25, 3) / flown.num_flights
         # Times are averaged, not rates: a window that has missed a rare, slow event looks quick.
         measured = tried & (lasting < 0.75) & (old.decay * flown.num_flights < 4)
+        short = (flown.num_kicks > 0) & (flown.flight_time < 0.5 * old.longest)
         step = flown.flight_time / xp.maximum(flown.num_kicks, 1)
         new = old._replace(
-            score=xp.where(tried, (score + old.score) / 2, score),
+            score=(score + before + gain) / 2,
             decay=xp.where(measured, 1 / (0.4 / decay + 0.6 / old.decay), decay),
             cost=cost / flown.num_flights,
             num_kicks=flown.num_kicks,
             flight_time=flown.flight_time,
+            doubt=xp.where(tried, 0, xp.where(short, 0.7, 0.15)),
             step=step,
             age=0 * step,
         )
         others = self.columns._replace(
+            doubt=self.columns.doubt + 0.08 + gain,
             age=self.columns.age + 1,
             step=xp.where(self.columns.candidate == old.candidate, step, self.columns.step),
         )

@@ -124,6 +124,25 @@ def test_a_jump_that_is_seldom_crossed_favours_stopping_or_nothing_warns_of_it(r
     assert never > often + 1.5
 
 
+def test_a_trial_that_has_waited_is_flown_again_or_a_lucky_leader_stays():
+    warmup, state = flights(5)
+    ways, flown, scores = warmup.candidates, Trajectory(0.0, 0.5, 1.0), state.scores
+    leader, rival, none = first_trial(2), first_trial(0), np.zeros(3, int)
+    scores, chosen = scores.scored(rival, flown, 0.3, 500.0, 1.0), []
+    for _ in range(8):
+        scores = scores.scored(leader, flown, 0.1, 500.0, 1.0)
+        chosen.append(scores.next_trial(ways, none, np.False_))
+    assert (chosen[0], chosen[-1]) == (leader, rival)
+
+
+def test_a_gaussian_reference_is_widened_or_flights_without_kicks_stick_in_a_tail():
+    warmup, state = flights(4, stepped)
+    warmup.candidates.kicked[:] = warmup.candidates.own[:] = False
+    warmup.candidates.curved[:] = True
+    settings = warmup.planned(np.int32(26), leading(warmup, state, stops=2))[1].settings
+    np.testing.assert_allclose(settings.sampler.basis, 1.3 * settings.basis)
+
+
 def test_no_short_flight_is_tried_under_conditional_scales_or_it_diffuses_along_the_neck():
     warmup, state = flights(5)
     scores, ways = leading(warmup, state, kicked=True).scores, warmup.candidates
