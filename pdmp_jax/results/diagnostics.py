@@ -82,7 +82,7 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
         messages += stuck + from_two_modes(witnesses, flat, logdensity, place)
     messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size, tempered)
     lowest = min(_LOWEST_ESS, logdensity.size // 10) if trial else _LOWEST_ESS
-    slow = _from_mixing(labels, series, lowest, tempered)
+    slow = _from_mixing(labels, series, lowest, tempered, len(names))
     # A level narrows with the length of its segment. Carried moves follow that, so it is no cause.
     unexplained = bool(stuck or slow) and "landmarks" not in state
     funnel = from_funnel(names, flat, np.asarray(state.get("neck", (0, 0, 0))), unexplained)
@@ -122,8 +122,11 @@ def _from_events(total: Info) -> list[str]:
     return messages
 
 
-def _from_mixing(labels: list[str], series: np.ndarray, lowest: int, tempered: bool) -> list[str]:
-    highest = 1 + 4 / lowest if lowest else np.inf  # by chance alone, R-hat − 1 goes as 1 / ESS
+def _from_mixing(
+    labels: list[str], series: np.ndarray, lowest: int, tempered: bool, size: int
+) -> list[str]:
+    # By chance alone, R-hat − 1 goes as 1 / ESS, and the largest of many grows as their logarithm.
+    highest = 1 + max(4, 3 + np.log10(size)) / lowest if lowest else np.inf
     ratio = np.nan_to_num(r_hat(series), nan=1.0, posinf=np.inf)
     ess = np.nan_to_num(ess_bulk(series), nan=np.inf)
     messages = []
@@ -134,7 +137,7 @@ def _from_mixing(labels: list[str], series: np.ndarray, lowest: int, tempered: b
             advice = "Until it falls, trust neither the weights of the modes nor the normaliser."
         messages.append(
             f"The chains disagree: R-hat is {ratio.max():.4g} for {labels[ratio.argmax()]}, and "
-            f"should be at most {highest:.3g}. Raise `num_warmup` and `num_draws`. {advice}"
+            f"should be at most {highest:.4g}. Raise `num_warmup` and `num_draws`. {advice}"
         )
     if ess.min() < lowest:
         messages.append(

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from pdmp_jax.kernels.state import Info
+from pdmp_jax.mixing import r_hat
 from pdmp_jax.results.diagnostics import Draws, run_warnings
 from pdmp_jax.results.rounding import from_poles
 
@@ -33,6 +35,13 @@ def judged(flat, logdensity=None, **counts):
     state = {"unvisited": np.zeros(3), "undefined_at": flat[:, 0]}
     draws = Draws(names, flat, state, np.ones(size, bool), np.zeros(size, bool))
     return run_warnings(draws, logdensity, info, trial=False)
+
+
+def test_the_largest_of_many_r_hats_is_not_taken_for_disagreement():
+    noise = np.random.default_rng(0).standard_normal((4, 1200, 1000))
+    x = signal.lfilter([1], [1, -0.55], noise, axis=1)[:, 200:]
+    assert r_hat(np.moveaxis(x, -1, 0)).max() > 1.01
+    assert judged(x) == []
 
 
 def other_spread(x, _):
