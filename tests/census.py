@@ -38,10 +38,10 @@ CASES = {
     "inference/test_funnels": "a_centred_hierarchy onsets",
     "kernels/test_generated": "either[2",
     "kernels/test_tempering": "three_widths",
-    "adaptation/test_hierarchies": "every_chick",
+    "adaptation/test_hierarchies": "every_chick_finds_its_knot[True",
     "census": "hard benchmark",
 }
-VARIANTS = "respelled", "float64", "tuned"  # of a case that is counted already
+VARIANTS = "float64", "tuned"  # of a case that is counted already
 
 
 @pytest.mark.parametrize("name", ["last share", "one too many"])

@@ -193,6 +193,7 @@ def test_some_flights_get_small_kicks_or_a_chain_stays_at_a_cusp():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_scouts_are_led_by_the_walls_or_a_small_far_box_is_missed():
     def boxes(x):
         inside = jnp.all(jnp.abs(x) < 1) | jnp.all(jnp.abs(x - 9) < 0.5)

@@ -34,13 +34,8 @@ def draws(target, start, **options):
 
 
 def spellings(first, second):
-    """Tracing is the same in each dtype, so the second spelling is run in the harder one alone."""
-    cases = [
-        ("float32", first),
-        ("float64", first),
-        ("float32", second),
-    ]
-    ids = ["float32", "float64", "respelled"]
+    """Tracing is the same in each dtype, so each spelling is run in one."""
+    cases, ids = [("float32", first), ("float64", second)], ["float32", "float64, respelled"]
     return pytest.mark.parametrize(
         ("precision", "logdensity"), cases, ids=ids, indirect=["precision"]
     )
@@ -115,6 +110,7 @@ def integer_by_table(x):
     ),
     integer_by_table,
 )
+@pytest.mark.usefixtures("optimised")
 def test_integer(logdensity):
     x = draws(logdensity, jnp.array([50.0, 0.5]))
     assert_moments(np.floor(x[..., 0]), 88.526, 42.727)
@@ -133,6 +129,7 @@ def test_dead_branch(logdensity):
     lambda x: jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]) / 2, -INF),
     lambda x: jnp.log(jnp.all(jnp.diff(jnp.array([0, x[1], x[0], 1])) > 0) * lax.rsqrt(x[0])),
 )
+@pytest.mark.usefixtures("optimised")
 def test_triangle(logdensity):
     x = draws(logdensity, jnp.array([0.5, 0.2]))
     assert_moments(x, [0.6, 0.3], [0.26186, 0.22991])
@@ -158,6 +155,7 @@ def test_a_guess_far_out_in_the_tails_starts_at_a_better_one():
 
 # A sort lets ties in, and from the apex one direction in 720 leads inside.
 @pytest.mark.parametrize("start", [-np.arange(6) / 5, np.zeros(6)], ids=["outside", "the apex"])
+@pytest.mark.usefixtures("optimised")
 def test_walls_that_flights_cannot_see_are_right_or_told(start):
     with told() as messages:
         uniforms = stats.norm.cdf(draws(sorted_already, start))
@@ -268,6 +266,7 @@ def test_two_worlds_is_right_or_warns():
 
 
 @in_both_dtypes
+@pytest.mark.usefixtures("optimised")
 def test_trap_is_right_or_says_so():
     def trap(x):
         return jnp.where((x[1] > 0) & (x[1] < x[0]) & (x[0] < 1), -jnp.log(x[0]), -INF)

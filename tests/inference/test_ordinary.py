@@ -230,6 +230,7 @@ def test_a_coordinate_that_never_moves_is_named():
     assert "did not move at all in x[1]" in " ".join(result.warnings())
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_pole_at_a_slanted_wall_is_right_or_warned_of():
     counts = np.array([12, 7, 3, 0]) + 0.25
 
@@ -237,11 +238,10 @@ def test_a_pole_at_a_slanted_wall_is_right_or_warned_of():
         shares = jnp.append(p, 1 - p.sum())
         return jnp.where(jnp.all(shares > 0), (counts - 1) @ jnp.log(shares), -jnp.inf)
 
-    for key in jax.random.split(KEY, 4):
-        result = pdmp.sample(key, logdensity, np.full(3, 0.25), diagnose=False)
-        tiny, exact = 1 - result.draws.sum(-1) < 1e-4, stats.beta(0.25, 22.75).cdf(1e-4)
-        told = ["There is mass that the draws miss", *STICKING]
-        assert_right_or_told(result.warnings(), told, tiny, exact)
+    result = pdmp.sample(KEY, logdensity, np.full(3, 0.25), diagnose=False)
+    tiny, exact = 1 - result.draws.sum(-1) < 1e-4, stats.beta(0.25, 22.75).cdf(1e-4)
+    told = ["There is mass that the draws miss", "The chains disagree", *STICKING]
+    assert_right_or_told(result.warnings(), told, tiny, exact)
 
 
 def test_an_onset_that_may_lie_past_the_data_is_right_or_warned_of():

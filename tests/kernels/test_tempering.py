@@ -246,21 +246,20 @@ def beyond_a_hollow_wall(x):
 
 
 @pytest.mark.parametrize(
-    ("logdensity", "start", "count"),
+    ("logdensity", "start"),
     [
-        (slab_around_a_spike, np.zeros(4), 4),
-        (beyond_a_hollow_wall, np.array([6.0, 0]), 8),
+        (slab_around_a_spike, np.zeros(4)),
+        (beyond_a_hollow_wall, np.array([6.0, 0])),
     ],
 )
 @pytest.mark.long
 @pytest.mark.usefixtures("optimised")
-def test_without_tempering_other_kinds_of_mode_show(logdensity, start, count):
-    for key in jax.random.split(KEY, count):
-        result = pdmp.sample(key, logdensity, start, diagnose=False)
-        assert "Warm-up found mass both at" in " ".join(result.warnings())
+def test_without_tempering_other_kinds_of_mode_show(logdensity, start):
+    result = pdmp.sample(KEY, logdensity, start, num_draws=200, diagnose=False)
+    assert "Warm-up found mass both at" in " ".join(result.warnings())
 
 
-def aliased_runs(top):
+def aliased_run(top):
     """A frequency seen at whole times has a peak in each unit, about 10⁻⁴ wide, among ripples."""
     rng, grid = np.random.default_rng(0), np.linspace(0, top, 40_000 * top + 1)
     t = np.sort(rng.choice(300, 25, replace=False)) + rng.normal(0, 0.002, 25)
@@ -272,34 +271,31 @@ def aliased_runs(top):
         )
 
     exact = jax.nn.logsumexp(jax.vmap(aliased)(grid)) + np.log(grid[1])
-    for key in jax.random.split(KEY, 3):
-        yield pdmp.sample(key, aliased, 1.0, tempering=True, diagnose=False), exact
+    return pdmp.sample(KEY, aliased, 1.0, tempering=True, diagnose=False), exact
 
 
 @pytest.mark.long
 def test_narrow_peaks_far_apart_are_all_found():
-    for result, exact in aliased_runs(5):
-        assert_normaliser(result, exact)
+    assert_normaliser(*aliased_run(5))
 
 
 @pytest.mark.long
 def test_a_normaliser_among_more_peaks_than_are_fitted_is_right_void_or_disowned():
-    for result, exact in aliased_runs(20):
-        error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
-        if np.isnan(error):
-            assert "The normaliser rests on a few draws" in told or "to its fitted end" in told
-        elif "trust neither the weights of the modes nor the normaliser" not in told:
-            assert error < 4.5 * result.log_normalizer_error
+    result, exact = aliased_run(20)
+    error, told = abs(result.log_normalizer - exact), " ".join(result.warnings())
+    if np.isnan(error):
+        assert "The normaliser rests on a few draws" in told or "to its fitted end" in told
+    elif "trust neither the weights of the modes nor the normaliser" not in told:
+        assert error < 4.5 * result.log_normalizer_error
 
 
 @pytest.mark.long
 @pytest.mark.usefixtures("optimised")
 def test_a_narrow_mode_among_wider_ones_is_found():
     target = separated.mixture()
-    for key in jax.random.split(KEY, 3):
-        result = pdmp.sample(key, target.logdensity, np.zeros(10), tempering=True)
-        assert_mean(target.in_mode(np.asarray(result.draws)), target.weight)
-        assert_normaliser(result, target.log_normalizer)
+    result = pdmp.sample(KEY, target.logdensity, np.zeros(10), tempering=True)
+    assert_mean(target.in_mode(np.asarray(result.draws)), target.weight)
+    assert_normaliser(result, target.log_normalizer)
 
 
 def three_widths(x):

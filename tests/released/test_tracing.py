@@ -1,7 +1,5 @@
 """Each entry point traces under `jit` and `vmap`, as programs written for the releases rely on."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,9 +65,11 @@ ENTRY_POINTS = {
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_entry_point_traces(name, dtype):
+    """Every two of the dtype, `vmap` and a traced start meet in all their values."""
     call, start, keys = ENTRY_POINTS[name], np.full(2, 0.5, dtype), jax.random.split(KEY, 3)
     with jax.enable_x64(dtype == np.float64):
-        for is_mapped, is_traced in itertools.product([False, True], repeat=2):
+        for is_mapped in (False, True):
+            is_traced = is_mapped == (dtype == np.float32)
 
             def program(key, x, is_traced=is_traced):
                 return call(key, x if is_traced else start)
