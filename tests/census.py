@@ -144,4 +144,4 @@ def against_the_others(means, errors):
 
 if __name__ == "__main__":
     files = [f"tests/{file}.py" for file in CASES]
-    sys.exit(pytest.main([*files, "-n0", "-s", *sys.argv[1:]], plugins=[Census()]))
+    sys.exit(pytest.main([*files, "-n0", "-s", "-m", "", *sys.argv[1:]], plugins=[Census()]))

@@ -38,12 +38,14 @@ OTHERS = [classification, threshold_regression, variable_selection]
     ids=lambda module: module.__name__,
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_a_worked_example_agrees_with_its_independent_check(example, tmp_path):
     assert example.main(["--out", str(tmp_path)]) < 4.5
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_fluxes_agree_with_hopsy(tmp_path):
     fluxes = pytest.importorskip(
         "experiments.fluxes", reason="needs the [fluxes] extra", exc_type=ImportError
@@ -159,6 +161,7 @@ def test_a_timed_process_starts_without_any_samplers_imports():
     assert not loaded & {"pdmp_jax", "blackjax", "hopsy", "matplotlib", "pandas", "arviz_stats"}
 
 
+@pytest.mark.large
 def test_separate_runs_of_the_benchmark_make_one_report(tmp_path):
     command = ["-m", "experiments.benchmark", "--out", tmp_path]
     python(*command, "--targets", "stick", "--samplers", "walk", "--seeds", 1, "--least", 0.1)
@@ -168,6 +171,7 @@ def test_separate_runs_of_the_benchmark_make_one_report(tmp_path):
     assert "| errors | random walk |" in report
 
 
+@pytest.mark.large
 def test_the_time_to_an_answer_and_its_limit(tmp_path):
     def walk(*options):
         command = ["-m", "experiments.benchmark.answer", "--out", tmp_path, "--seeds", 1]

@@ -23,6 +23,7 @@ def summarised(draws):
 
 
 @pytest.mark.parametrize("make", [hierarchies.sleep, hierarchies.seizures, hierarchies.schools])
+@pytest.mark.large
 def test_a_hierarchy_agrees_with_nuts(make):
     model = make()
     ours, our_errors, ess = summarised(sample_model(KEY, model, diagnose=False).draws)
@@ -36,6 +37,7 @@ def test_a_hierarchy_agrees_with_nuts(make):
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.large
 def test_every_chick_finds_its_knot(centred):
     # Non-centred, the chick that has only two rows gets a warning on some keys.
     draws = sample_model(KEY, hierarchies.chicks(centred), diagnose=centred).draws

@@ -95,6 +95,7 @@ def test_few_labels():
     assert_mean(np.dstack([draws["share"], draws["means"]]), special.softmax(logs) @ grid)
 
 
+@pytest.mark.large
 def test_a_hidden_markov_chain_of_a_thousand_states():
     rng, moves = np.random.default_rng(0), np.array([[0.9, 0.1], [0.2, 0.8]])
     states = list(
@@ -159,6 +160,7 @@ def test_multinomial_counts():
     assert_moments(counts, mean, np.sqrt(mean * (1 - shares)))
 
 
+@pytest.mark.large
 def test_ragged_onsets_under_jit_with_traced_data():
     rng = np.random.default_rng(0)
     person = np.repeat(np.arange(40), rng.integers(3, 12, 40))
@@ -187,6 +189,7 @@ def test_ragged_onsets_under_jit_with_traced_data():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.large
 def test_the_benchmarks_models_run_cleanly_and_agree_in_both_spellings(name):
     problem = MODELS[name]()
     first, second = (

@@ -69,6 +69,7 @@ def assert_alike(ours, theirs):
 
 
 @pytest.mark.parametrize("door", ["switches", "atoms"])
+@pytest.mark.large
 def test_five_hundred_columns_agree_with_a_collapsed_gibbs_sampler(door):
     x, y = selection_model.data()
     if door == "switches":

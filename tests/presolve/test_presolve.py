@@ -200,6 +200,7 @@ def test_a_pickled_body_takes_another_density_with_no_presolve(monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_a_large_body_is_rounded_under_its_density():
     def measured(x):
         return -(((x[0] - x[1]) / 1e-3) ** 2) / 2 - 1e3 * x[2]
