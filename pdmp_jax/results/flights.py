@@ -112,13 +112,15 @@ def from_sticking(
     place: Any,
     whole: bool,
     carried: bool,
+    rescaled: bool,
 ) -> list[str]:
     """Warnings of places that flights cannot leave, and so can hardly enter.
 
     `series` (label, chain, draw) holds the slowest quantities, and last the log density.
     `place(point)` names a point. If all coordinates are `whole` numbers, a chain whose flights are
     accepted is not stuck, though its draws may not change. With `carried` moves, an edge of the
-    draws that flights fit badly is left and reached by those.
+    draws that flights fit badly is left and reached by those. So is the peak of a funnel whose
+    latents are `rescaled`.
     """
     moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1) | whole & (info.acceptance[:, 1:] > 0.1)
     steps = np.arange(moved.shape[1])
@@ -129,7 +131,8 @@ def from_sticking(
             f"A chain stuck for {stays[chain, draw]} draws at {place(flat[chain, draw])}, so the "
             f"weight of that region is barely known. {_REMEDY}"
         ]
-    if not np.any(info.num_jump_hits) and (messages := _from_peak(series[-1], info.acceptance)):
+    is_smooth = not (rescaled or np.any(info.num_jump_hits))
+    if is_smooth and (messages := _from_peak(series[-1], info.acceptance)):
         return messages
     if carried:
         return []

@@ -100,8 +100,11 @@ CHECKS = {
 def test_a_saved_state_resumes(release, name):
     (target, start, options), state = RUNS[name], np.load(FOLDER / release / f"{name}.npz")
     assert state["format"] == (1 if release == "83d4185" or name == "named" else 2)
-    more = pdmp.sample(jax.random.key(1), target, start, resume=state, **options)
+    more = pdmp.sample(jax.random.key(1), target, start, resume=state, diagnose=False, **options)
     CHECKS[name](more.draws)
+    # The old step holds only a few of today's flights, which are slow to leave a simplex's corner.
+    allowed = ("The chains stick where",) * (name == "simplex")
+    assert all(message.startswith(allowed) for message in more.warnings())
     np.testing.assert_allclose(more.step_time, state["stride"] * state["unit"], rtol=1e-6)
     options = {**options, "step_time": 1e-4, "num_draws": 1, "diagnose": False}
     nudged = pdmp.sample(KEY, target, start, resume=state, **options)
