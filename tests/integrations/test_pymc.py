@@ -68,6 +68,7 @@ def test_deterministics_and_statistics_belong_to_the_draws(idata):
     lp = stats.poisson.logpmf(COUNTS, expected).sum(-1) + stats.gamma.logpdf(rate, 2)
     np.testing.assert_allclose(idata.sample_stats["lp"], lp + np.log(rate / 16), rtol=1e-7)
     assert 0.3 < idata.sample_stats["acceptance_rate"].mean() <= 1
+    assert not idata.sample_stats["diverging"].any()
 
 
 def test_the_rest_of_an_analysis_runs_on_it(model, idata):
