@@ -119,6 +119,7 @@ def test_among_many_jumps_the_targets_own_gaussian_is_found_in_full():
     )
 
 
+@pytest.mark.long
 def test_the_step_between_kicks_is_short_enough_for_the_narrow_end_of_a_ridge(optimised):
     y, noise = np.linspace(-2, 2, 6), 0.15
 

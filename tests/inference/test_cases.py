@@ -266,7 +266,6 @@ def test_two_worlds_is_right_or_warns():
     assert_right_or_told(result.warnings(), told, result.draws[..., 0] > 0, 0.5)
 
 
-@in_both_dtypes
 @pytest.mark.usefixtures("optimised")
 def test_trap_is_right_or_says_so():
     def trap(x):

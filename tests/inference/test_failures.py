@@ -226,6 +226,7 @@ def test_a_branch_on_nan_that_switches_is_loud():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("optimised")
 def test_ten_million_wall_hits_in_float32_leak_nothing():
     normals = np.random.default_rng(0).standard_normal((20, 4)).astype(np.float32)
 

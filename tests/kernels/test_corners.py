@@ -85,6 +85,7 @@ ROWS = np.random.default_rng(0).standard_normal((1000, 5))
     ids=["NaN just past the surface", "double root", "a thousand planes"],
 )
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_a_path_from_where_surfaces_meet_gets_away(logdensity, size):
     sampler = pdmp.bouncy_particle()
     path = pdmp.skeleton(KEY, logdensity, jnp.zeros(size), sampler=sampler, num_events=40_000)

@@ -38,6 +38,7 @@ def rows_of(text):
     return [line.split() for line in str(text).splitlines() if line.startswith("x[")]
 
 
+@pytest.mark.long
 def test_a_large_result_prints_its_worst_rows_first(large):
     worst, table = rows_of(large), rows_of(large.summary())
     assert len(str(large).splitlines()) < 20

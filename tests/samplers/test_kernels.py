@@ -16,7 +16,7 @@ from tests.helpers import (
     zig_zag_mirror,
 )
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("optimised")]
 
 LAWS = [velocity.gaussian, velocity.sphere, velocity.hypercube, velocity.axes]
 LIMITS = [boundary.bouncy_limit] * 2 + [boundary.zig_zag_limit, boundary.coordinate_limit]

@@ -113,6 +113,8 @@ def test_an_integer_that_rightly_stays_is_no_alarm_and_a_stuck_one_is():
     assert any("The chains disagree" in message for message in messages)
 
 
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.long
 def test_integers_that_are_tied_where_no_other_chain_can_follow_are_an_alarm():
     def permutation(p):
         return jnp.where(jnp.all(jnp.sort(p["z"]) == np.arange(24)), -(p["x"] ** 2), -jnp.inf)
@@ -125,6 +127,7 @@ def test_integers_that_are_tied_where_no_other_chain_can_follow_are_an_alarm():
     assert any("never changed" in message for message in more.warnings())
 
 
+@pytest.mark.long
 def test_counts_that_are_tied_across_leaves_are_an_alarm():
     def sums(p):
         value = -jnp.sum((p["a"] - 10 * p["x"]) ** 2) / 100
