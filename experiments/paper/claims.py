@@ -29,7 +29,7 @@ def efficiency(job: tuple, seeds: int, patience: float) -> dict:
                 progress_bar=False,
             )
             draw = measure.continuing(target, starts[0], first, seed)
-            runs.append(measure.timed_run(draw, lambda s, _: s > patience, min(patience, 1)))
+            runs.append(measure.timed_run(draw, lambda s, _: s > patience, min(patience / 10, 1)))
     inside = [
         common.mean_and_error(np.abs(run.chunk.draws).max(-1, keepdims=True) < 1) for run in runs
     ]

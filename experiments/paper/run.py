@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> list[dict]:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         draw_figures(options, pool.map)
         if options.quick:
-            rows = list(pool.map(partial(efficiency, seeds=2, patience=0.1), jobs))
+            rows = list(pool.map(partial(efficiency, seeds=2, patience=1), jobs))
     if not options.quick:
         measure.use_one_core()
         rows = [efficiency(job, seeds=3, patience=25) for job in jobs]
