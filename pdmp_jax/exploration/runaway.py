@@ -42,17 +42,19 @@ def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -
         floor = target.density(point) - 1
         way = way / jnp.max(jnp.abs(way) / scales)
 
-        def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            ray, stage = carry
+        # One rising count holds the ray and the stage. For two, XLA would evaluate the density
+        # twice, and on a ridge the copies can round apart, so that neither advances.
+        def look(count: Array) -> Array:
+            ray, stage = jnp.divmod(count, 4)
             axis = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * scales
             distance = jnp.asarray(1e4, point.dtype) ** (stage + 1)
             far = point + distance * jnp.where(ray < 2 * size, axis, way)
             level = target.density(far) >= floor
             level &= jnp.isfinite(floor) & ((ray < 2 * size) | jnp.all(jnp.isfinite(way)))
-            return ray + ~level, jnp.where(level, stage + 1, 0)
+            return jnp.where(level, count + 1, 4 * (ray + 1))
 
-        start = jnp.int32(0), jnp.int32(0)
-        ray, stage = lax.while_loop(lambda c: (c[0] <= 2 * size) & (c[1] < 3), look, start)
+        count = lax.while_loop(lambda c: (c // 4 <= 2 * size) & (c % 4 < 3), look, jnp.int32(0))
+        ray, stage = jnp.divmod(count, 4)
         return jnp.where(stage == 3, ray // 2, -1)
 
     return lax.map(one_chain, (points, travelled))
