@@ -171,9 +171,9 @@ def test_a_wall_that_moves_between_jitted_calls():
     def half_line(wall):
         return lambda x: jnp.where(x > wall, -(x**2) / 2, -jnp.inf)
 
-    @jax.jit
+    @jax.jit  # the first wall's tuning serves the others badly, so the runs are long
     def carry_on(key, wall, state):
-        return pdmp.sample(key, half_line(wall), 0.0, resume=state, num_draws=2000)
+        return pdmp.sample(key, half_line(wall), 0.0, resume=state, num_draws=6000)
 
     state = {name: np.float32(1) for name in ("unit", "stride", "churn")}
     state |= {"format": 1, "position": jnp.zeros((4, 1)), "caution": jnp.ones(4)}
