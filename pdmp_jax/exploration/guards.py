@@ -51,9 +51,10 @@ def guarded(
     `among` holds the stops that the sampler can have.
     """
     xp = namespace(points, status, scales)
-    # The test for an improper density must be compiled, so it runs only once a scale is huge.
+    # The test for an improper density must be compiled, so it runs only once a scale is huge, or
+    # a position is: chains that have climbed to the edge of overflow may have little spread.
     runaway = only_if(
-        xp.max(scales) > VAST,
+        (xp.max(scales) > VAST) | (xp.max(xp.abs(points)) > VAST**3),
         lambda: concrete(has_run_away(target, starts, points, scales)),
         np.zeros(len(points), bool),
     )
