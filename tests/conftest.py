@@ -18,6 +18,18 @@ import tests.helpers  # noqa: F401  (it shifts the keys, before any test makes o
 gc.set_threshold(100_000, 20, 20)  # tracing makes many small objects, and few cycles
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A plain `pytest` runs a long test in its first case. The other cases count as large."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("long") and item.function in seen:
+            item.add_marker("large")
+        if item.get_closest_marker("large"):
+            item.add_marker("long")
+        seen.add(item.function)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_code(tmp_path_factory, worker_id):
     """Let all workers share what any of them has compiled: in this run, or in the user's cache."""

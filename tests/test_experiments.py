@@ -55,11 +55,13 @@ def test_fluxes_agree_with_hopsy(tmp_path):
     assert gap < 4.5
 
 
+@pytest.mark.large
 def test_monte_carlo_em_reaches_the_maximum_likelihood():
     iterates, exact = monte_carlo_em.main()
     assert_mean(iterates[None], exact, min_ess=50)
 
 
+@pytest.mark.large
 def test_the_paper_at_a_tiny_size(tmp_path):
     rows = paper.main(
         ["--out", str(tmp_path), "--quick", "--dimensions", "3", "--samplers", "coordinate"]

@@ -24,7 +24,7 @@ def skewed(x):
     return jnp.sum(3 * x - jnp.exp(x))
 
 
-@pytest.mark.long
+@pytest.mark.large
 def test_traced_data_get_the_candidates_that_a_plain_call_gets(monkeypatch):
     precision = np.linalg.inv(0.9 + 0.1 * np.eye(30)).astype(np.float32)
 

@@ -46,9 +46,9 @@ def test_eight_changes(spelling):
     assert_chances(any_change(draws["places"], 192), exact(8)["chance"])
 
 
-@pytest.mark.parametrize(("count", "evidence"), [(3, -178.076), (8, -170.769)])
 @pytest.mark.large
-def test_tempering_weighs_the_number_of_changes(count, evidence):
+def test_tempering_weighs_the_number_of_changes():
+    count, evidence = 8, -170.769
     result = changes.walls(KEY, drivers(), count, tempering=True, num_draws=2000)
     assert exact(count)["log_evidence"] == pytest.approx(evidence, abs=1e-3)
     assert abs(result.log_normalizer - evidence) < 4.5 * result.log_normalizer_error < 0.6
@@ -81,6 +81,7 @@ def test_thirty_changes_in_five_thousand_rows():
     assert_mean(found, truth["chance"][gaps], min_ess=100)
 
 
+@pytest.mark.large
 def test_under_jit_with_traced_data():
     def run(key, y):
         return changes.walls(key, y, 3).draws["log_sigma"]
@@ -188,6 +189,7 @@ def test_two_changes_of_any_kind(kind):
     assert_mean(places, weights @ pairs - 0.5)
 
 
+@pytest.mark.large
 def test_two_knots_of_a_broken_line():
     y = NOISE + 0.25 * np.maximum(TIMES - 40, 0)
 

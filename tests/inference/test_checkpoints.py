@@ -103,7 +103,7 @@ def test_each_kind_of_run_saves_every_minute_and_goes_on_bit_for_bit(kind, watch
     assert found.to_arviz().keys() == plain.to_arviz().keys()
 
 
-@pytest.mark.long
+@pytest.mark.large
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_process_that_is_killed_again_and_again(unbroken, path, tmp_path):
     cache, counts, copy = jax.config.jax_compilation_cache_dir, [], tmp_path / "copy.npz"

@@ -182,6 +182,7 @@ def test_nan_stops_the_chain_and_keeps_its_draws(target):
     ids=["flat", "separable data"],
 )
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_an_improper_density(logdensity):
     with pytest.raises(pdmp.SamplingError, match="improper"):
         pdmp.sample(KEY, logdensity, X)
@@ -224,7 +225,7 @@ def test_a_branch_on_nan_that_switches_is_loud():
         pdmp.sample(KEY, logdensity, X, num_warmup=0, sampler=pdmp.zig_zag())
 
 
-@pytest.mark.long
+@pytest.mark.large
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.usefixtures("optimised")
 def test_ten_million_wall_hits_in_float32_leak_nothing():

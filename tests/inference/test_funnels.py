@@ -43,6 +43,7 @@ def test_in_float64(name):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_onsets_whose_spread_may_be_near_zero():
     result = drawn(CASES["onsets"]())
     assert_right(CASES["onsets"](), result.draws)

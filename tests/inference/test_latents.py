@@ -32,6 +32,7 @@ def test_hares():
     assert_moments(sample_model(KEY, model).draws["z"].sum(-1), 75.78, 3.58)
 
 
+@pytest.mark.large
 def test_a_gradient_through_a_latent_of_zero_still_kicks():
     def model():  # two plates, so that flights hold one of them still
         p = numpyro.sample("p", dist.Uniform().expand([30]))
@@ -44,6 +45,7 @@ def test_a_gradient_through_a_latent_of_zero_still_kicks():
     assert found.sampler.num_kicks < 12
 
 
+@pytest.mark.large
 def test_counts():
     rng = np.random.default_rng(3)
     y = rng.binomial(rng.poisson(12, 20)[:, None], 0.45, (20, 3))
@@ -60,6 +62,7 @@ def test_counts():
     assert_mean(sample_model(KEY, model).draws["rate"], np.sum(rates * mass))
 
 
+@pytest.mark.large
 def test_categories_that_the_data_rule_out():
     shows = np.array([[0.7, 0.3, 0], [0, 0.6, 0.4], [0.2, 0, 0.8]])
     y = np.repeat([0, 1, 2], [60, 50, 40])
@@ -76,6 +79,7 @@ def test_categories_that_the_data_rule_out():
     )
 
 
+@pytest.mark.large
 def test_few_labels():
     y = np.random.default_rng(0).standard_normal(48) + np.repeat([-1.5, 1.5], [18, 30])
 

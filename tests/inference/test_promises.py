@@ -153,6 +153,7 @@ IMPROPER = {
 @pytest.mark.long
 @pytest.mark.parametrize("name", IMPROPER)
 @pytest.mark.parametrize("way", ["float32", "float64", "tempered"])
+@pytest.mark.usefixtures("optimised")
 def test_an_improper_density_runs_away(name, way):
     with jax.enable_x64(way == "float64"), pytest.raises(pdmp.SamplingError, match="RUNAWAY"):
         pdmp.sample(KEY, *IMPROPER[name], tempering=way == "tempered")
@@ -189,7 +190,7 @@ def every_entry_point():
     return found
 
 
-@pytest.mark.long
+@pytest.mark.large
 def test_jaxs_strictest_settings_stop_nothing_of_ours():
     with (
         jax.numpy_dtype_promotion("strict"),
@@ -234,6 +235,7 @@ def test_a_uniform_number_is_never_zero_or_one():
     assert 0 < numbers.min() < numbers.max() < 1
 
 
+@pytest.mark.long
 def test_the_same_data_can_be_sampled_again_in_float64():
     y = np.array([0.5, 1.5, 2.5])
 

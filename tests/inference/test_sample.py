@@ -64,6 +64,7 @@ def test_the_same_key_gives_the_same_draws_with_a_bar_and_without_compiling(resu
     assert_mean(moved.draws["x"] > 1, share_above(1))
 
 
+@pytest.mark.long
 def test_ctrl_c_returns_the_draws_so_far(result, monkeypatch):
     block, calls = runner.Runner._timed_block, []
 
@@ -166,7 +167,7 @@ def test_jit_and_vmap_over_a_traced_threshold():
         assert_mean(x > threshold, share_above(threshold))
 
 
-@pytest.mark.long
+@pytest.mark.large
 def test_a_wall_that_moves_between_jitted_calls():
     def half_line(wall):
         return lambda x: jnp.where(x > wall, -(x**2) / 2, -jnp.inf)

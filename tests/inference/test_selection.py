@@ -79,6 +79,7 @@ def test_five_hundred_columns_agree_with_a_collapsed_gibbs_sampler(door):
     assert_alike(on, np.stack([selection_model.collapsed(x, y, 1050, n)[50:] for n in range(4)]))
 
 
+@pytest.mark.large
 def test_logistic_columns_that_share_no_row():
     """Each column then has a Bayes factor of its own, by quadrature."""
     rng, grid = np.random.default_rng(0), np.linspace(-25, 25, 5001)

@@ -78,7 +78,7 @@ def test_a_support_that_cannot_be_embedded_is_refused_by_name():
         draws(lambda: numpyro.sample("counts", Odd(3.0, validate_args=False)))
 
 
-@pytest.mark.long
+@pytest.mark.large
 @pytest.mark.usefixtures("optimised")
 def test_partly_observed_and_masked_sites():
     def model():

@@ -71,6 +71,7 @@ def test_deterministics_and_statistics_belong_to_the_draws(idata):
     assert not idata.sample_stats["diverging"].any()
 
 
+@pytest.mark.long
 def test_the_rest_of_an_analysis_runs_on_it(model, idata):
     idata, expected = idata.copy(), idata.posterior["expected"].values
     with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
@@ -178,6 +179,7 @@ def test_initial_values_choose_the_mode_even_where_the_prior_would_not():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_an_improper_model_is_an_error_in_its_own_names():
     with pm.Model():
         pm.HalfFlat("1|g_sigma")  # as Bambi would name it
@@ -242,7 +244,8 @@ assert "XLA_FLAGS" not in os.environ and "pymc.sampling.jax" not in sys.modules
 assert jax.device_count() == 1 and jax.numpy.zeros(1).dtype == "float32"
 assert jax.config.jax_compilation_cache_dir is None
 """
-    env = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    ours = "XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR"
+    env = {key: value for key, value in os.environ.items() if key not in ours}
     env |= {"PYTENSOR_FLAGS": f"compiledir={tmp_path},cxx="}
     env |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)

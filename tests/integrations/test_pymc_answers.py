@@ -38,6 +38,8 @@ def elpd(idata):
     return found.elpd_loo if arviz.__version__.startswith("0.") else found.elpd
 
 
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.long
 def test_a_discrete_switch_point():
     before = models.YEARS[:, None] > models.YEARS
     sides = np.stack([before, ~before], axis=1)
@@ -49,6 +51,7 @@ def test_a_discrete_switch_point():
     assert_mean(found["rates"], weights @ (shapes / rates))
 
 
+@pytest.mark.long
 def test_an_occupancy_model():
     (share, chance), seen = grid((0, 1), (0, 1), count=300), np.arange(5)
     there = share * stats.binom.pmf(seen, 4, chance)
@@ -125,6 +128,8 @@ def test_missing_counts_and_missing_reals():
     assert np.all(found["counts"][..., 0] == 3)
 
 
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.long
 def test_a_potential_and_a_check_of_a_parameter_are_walls():
     with pm.Model() as model:
         # Only PyMC's check says that a chance is at most one: the likelihood goes on rising.

@@ -241,6 +241,7 @@ def missing_counts():
         (lambda: built(a_chain), "12 of `states` (2 values): in 2 colours"),
     ],
 )
+@pytest.mark.long
 def test_plates_move_at_once(make, line):
     assert line in structure(make())
 

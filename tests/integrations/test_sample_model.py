@@ -94,6 +94,8 @@ def test_it_works_inside_jit():
     assert found.warnings() == []
 
 
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_the_normaliser_is_the_marginal_likelihood_however_sites_are_embedded():
     def model():
         coin = numpyro.sample("coin", dist.Bernoulli(0.3))
@@ -210,6 +212,7 @@ def test_the_kernel_is_as_loud_as_a_plain_call():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_one_change_too_many_goes_everywhere():
     model, event, exact = hard.HARD["one too many"]
     assert_mean(event(draws(model)), exact)

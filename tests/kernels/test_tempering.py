@@ -164,6 +164,7 @@ PAIR = np.log(4 * np.sqrt(np.pi / 2))
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.large
 def test_the_stated_error_is_honest():
     keys, options = jax.random.split(KEY, 50), {"num_draws": 400, "diagnose": False}
     runs = [pdmp.sample(key, pair, 8.0, tempering=True, **options) for key in keys]

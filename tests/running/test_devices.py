@@ -57,7 +57,7 @@ def test_two_devices(tmp_path):
     assert_mean(found["parallel"], 1.525135)
 
 
-@pytest.mark.long
+@pytest.mark.large
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -37,7 +37,7 @@ def test_a_wrong_bounce_with_several_rates_is_found():
 
 
 @pytest.mark.parametrize("make", [pdmp.zig_zag, pdmp.coordinate, pdmp.bouncy_particle])
-@pytest.mark.long
+@pytest.mark.large
 @pytest.mark.usefixtures("optimised")
 def test_copies_of_our_own_parts_pass(make):
     ours = make()

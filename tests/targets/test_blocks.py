@@ -121,6 +121,7 @@ def changes(spelling, data):
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.long
 def test_each_block_is_judged_by_the_terms_that_it_enters(name):
     spelling, count = SPELLINGS[name]
     colours, by_terms, true = changes(spelling, jax.tree.map(jnp.asarray, DATA))

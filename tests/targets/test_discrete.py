@@ -74,7 +74,7 @@ def test_build_and_warm_up(result):
         assert_right(jax.tree.map(lambda leaf: np.swapaxes(leaf, 0, 1), draws))
 
 
-@pytest.mark.long
+@pytest.mark.large
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
 def test_under_jit_with_traced_bounds(chain_method):
     def run(key, least):
@@ -104,6 +104,7 @@ def test_counts_are_found_far_from_their_start():
     )
 
 
+@pytest.mark.long
 def test_an_integer_that_rightly_stays_is_no_alarm_and_a_stuck_one_is():
     sure = pdmp.discrete(lambda p: 40.0 * p["z"].sum() - p["x"] ** 2, {"z": (0, 1)})
     assert np.all(pdmp.sample(KEY, sure, {"z": np.zeros(5, int), "x": 0.0}).draws["z"] == 1)
@@ -114,7 +115,7 @@ def test_an_integer_that_rightly_stays_is_no_alarm_and_a_stuck_one_is():
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.long
+@pytest.mark.large
 def test_integers_that_are_tied_where_no_other_chain_can_follow_are_an_alarm():
     def permutation(p):
         return jnp.where(jnp.all(jnp.sort(p["z"]) == np.arange(24)), -(p["x"] ** 2), -jnp.inf)

@@ -73,6 +73,7 @@ def lagged_rows(x, s):
 
 
 @pytest.mark.parametrize("name", GAUSSIAN)
+@pytest.mark.long
 def test_gaussian_effects_become_standard_normal_at_any_parents(name):
     target = target_of(GAUSSIAN[name])
     scales, points = transform_of(target), RNG.uniform(0.2, 2, (5, 8))

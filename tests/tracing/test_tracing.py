@@ -214,6 +214,7 @@ def random_expression(rng, depth):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long
 def test_random_expressions_are_equal_when_held_and_continuous_between_surfaces(seed):
     rng = np.random.default_rng(seed)
     parts = [random_expression(rng, 3) for _ in range(3)]
