@@ -19,7 +19,7 @@ from pdmp_jax.samplers.adjusted import Stops
 from pdmp_jax.xla.eager import Values, either, namespace, only_if
 
 _NUM_SEARCHES = 2
-_SLOW, _MOST_EFFORT = 0.7, 16
+_SLOW, _OFTEN_OUTSIDE, _MOST_EFFORT = 0.7, 0.2, 16
 _TO_LOCATE = 8  # the windows that it takes to locate again and still select
 
 
@@ -84,6 +84,7 @@ class Locating:
 
         # More kicks would only add to the jumps that a flight passes, or the walls that it meets.
         slow = (state.persistence.linear > _SLOW) & (index >= 2) & ~warmup.oblique
+        slow &= pool.mean(trace.statistics[0].outcomes.outside) < _OFTEN_OUTSIDE
         slow &= warmup.kicked and not warmup.has_jumps
         settled = (index >= 4) & ~slow & (xp.max(xp.abs(xp.log(change))) < np.log(3.5))
         settled &= xp.abs(level - old.level) < 3 + size**0.5

@@ -53,8 +53,8 @@ from pdmp_jax.targets.stand_in import (
     FEW_DIMENSIONS,
     Bounds,
     Outline,
-    count_kept,
     has_few_jumps,
+    has_slanted_walls,
     keeps_all_jumps,
 )
 from pdmp_jax.xla.eager import Values, concrete, either, lazily, namespace, only_if, pick
@@ -111,8 +111,7 @@ class FlightWarmup:
         concave = is_own_stand_in(target) and not self.has_jumps and target.fixed_planes
         self.searches = size <= 50 and not concave and target.density.original.bears_far_points
         self.searches &= self.num_windows >= 20 and len(self.starts) > 1 and not sampler.named
-        folded = 0 if self.outline.bounds is None else self.outline.bounds.num_walls
-        slanted = np.int32(count_kept(target, Stops.WALLS)) > folded
+        slanted = has_slanted_walls(target, self.outline.bounds)
         self.oblique = slanted if size > FEW_DIMENSIONS else np.False_
         # Large jumps and oblique walls make corners that a Gaussian fits badly and warm-up rarely
         # visits. So a draw gets more flights there than its autocorrelation asks for.

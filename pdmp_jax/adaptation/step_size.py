@@ -12,6 +12,8 @@ from pdmp_jax.kernels.steps import Trace
 from pdmp_jax.kernels.sweep import Chain
 from pdmp_jax.xla.eager import Values, namespace
 
+_AIM_AT_WALLS = 0.4  # the acceptance of flights whose only fault is to end beyond a wall
+
 
 class StepSize(NamedTuple):
     """A controller of the length of each chain's flights. With no gain it does nothing.
@@ -39,7 +41,10 @@ class StepSize(NamedTuple):
 
     def update(self, chain: Chain, row: Trace, number: Array) -> Chain:
         # A flight that needed a halved step counts as rejected, or the step would grow unchecked.
-        acceptance = row.info.acceptance - row.statistics[0].rescued
+        # One that ended beyond a wall counts only in part, since more kicks would not mend that.
+        halved, outside = row.statistics[0].outcomes
+        excused = jnp.maximum(self.aim - _AIM_AT_WALLS, 0) / (1 - _AIM_AT_WALLS)
+        acceptance = row.info.acceptance - halved + excused * outside
         change = self.gain_at(number) * (acceptance - self.aim)
         return chain._replace(factor=jnp.minimum(chain.factor * jnp.exp(change), self.longest))
 

@@ -76,9 +76,10 @@ def _is_gentle(uniforms: Array) -> Array:
 
 
 def gentle_factor(uniforms: Array) -> Array:
-    """The factor on a tempered flight's step: one, or for a gentle flight as little as a twentieth.
+    """A factor on a flight's length: one, or for a gentle flight as little as a twentieth.
 
-    Those cannot halve their step, and this gives them a short one for regions of high curvature.
+    Short flights reach into a narrow corner. Under tempering, where flights cannot halve their
+    step, they also serve regions of high curvature.
     """
     return jnp.where(_is_gentle(uniforms), 20 ** (-uniforms[1] / _GENTLE_SHARE), 1)
 

@@ -14,8 +14,8 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
 
-from pdmp_jax.kernels.flight import Kind, Landing, Launch, overrelaxed, random_inputs
-from pdmp_jax.kernels.halving import Flown, halved
+from pdmp_jax.kernels.flight import Kind, Landing, Launch, gentle_factor, overrelaxed, random_inputs
+from pdmp_jax.kernels.halving import Flown, halved, has_diverged
 from pdmp_jax.kernels.metropolis import status_at_start
 from pdmp_jax.kernels.state import Info, failing
 from pdmp_jax.kernels.sweep import Chain
@@ -39,17 +39,24 @@ def count_flights(step_time: Values, flight_time: Values) -> Values:
     return xp.clip(xp.ceil(step_time / flight_time * (1 - 1e-5)), 1, 2**30).astype(np.int32)
 
 
-class FlightStatistics(NamedTuple):
-    """What warm-up learns from a step.
+class Outcomes(NamedTuple):
+    """The shares of flights whose acceptance says little about the step between kicks.
 
     Attributes:
-        gradient: That at its end, if flights can be kicked.
-        rescued: The part of the acceptance that is due to flights with a halved step.
+        halved: The part of the acceptance that is due to flights with a halved step.
+        outside: The share that ended beyond a wall, without diverging.
     """
+
+    halved: Array
+    outside: Array
+
+
+class FlightStatistics(NamedTuple):
+    """What warm-up learns from a step. It has the gradient at its end if flights can be kicked."""
 
     gradient: Array | None
     elapsed: Array
-    rescued: Array
+    outcomes: Outcomes
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +69,8 @@ class Flights:
         kinds: The kinds of flight that a traced setting can pick, of which `chosen` is used.
         valid: Whether the traced settings make sense.
         halvings: How often the first kind may halve its step; `None` if that is not compiled.
+        shortens: Whether a few flights are much shorter, to enter the corners of walls that they
+            do not stop at.
     """
 
     kicked: bool = field(metadata={"static": True})
@@ -74,6 +83,7 @@ class Flights:
     max_events: Array
     valid: Array
     halvings: Array | None = None
+    shortens: Values = np.False_
 
     def apply(
         self, rng_key: PRNGKey, density: Density, chain: Chain
@@ -81,18 +91,18 @@ class Flights:
         valid = self.valid & (self.step_time > 0) & jnp.isfinite(self.step_time)
         chain = chain._replace(status=failing(chain.status, (~valid, Status.INVALID_SETTING)))
         nothing = Info.none()._replace(acceptance=jnp.zeros_like(chain.factor))
-        outcome = chain, nothing, nothing.acceptance
+        outcome = chain, nothing, Outcomes(nothing.acceptance, nothing.acceptance)
         for number in range(len(self.kinds)):
             flights = partial(self._flights, rng_key, density, number, chain, nothing)
             alone = len(self.kinds) == 1
             outcome = flights() if alone else when(self.chosen == number, flights, outcome)
-        chain, info, rescued = outcome
+        chain, info, outcomes = outcome
         gradient, elapsed = chain.gradient if self.kicked else None, chain.factor * self.step_time
-        return chain, info, FlightStatistics(gradient, elapsed, rescued)
+        return chain, info, FlightStatistics(gradient, elapsed, outcomes)
 
     def _flights(
         self, rng_key: PRNGKey, density: Density, number: int, chain: Chain, nothing: Info
-    ) -> tuple[Chain, Info, Array]:
+    ) -> tuple[Chain, Info, Outcomes]:
         count = count_flights(jnp.asarray(self.step_time), self.flight_time)
         size, dtype = chain.point.size, chain.point.dtype
         mean_time = chain.factor * self.step_time / count
@@ -100,7 +110,7 @@ class Flights:
         spread = jnp.where(self.num_kicks > 0, 0.8, 0.4).astype(dtype)
 
         def flight(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            index, counter, chain, total, made, rescued = carry
+            index, counter, chain, total, made, outcomes = carry
             key = keys_at(rng_key, counter, 4)[3]
             normals, uniforms = random_inputs(key, size + 1, dtype)
             length, level, mirror = uniforms[2:]
@@ -116,6 +126,7 @@ class Flights:
                 normals *= jnp.where(indices(size + 1) < size, jnp.sqrt(square / fresh), 1)
                 chain = chain._replace(square_speed=square)
             duration, uniforms = mean_time * length * real, uniforms[:2]
+            duration *= jnp.where(self.shortens, gentle_factor(uniforms), 1)
             launch = Launch(chain.point, gradient, duration, kicks, normals, uniforms, counter + 1)
 
             def fly(launch: Launch) -> tuple[Landing, Array]:
@@ -129,8 +140,12 @@ class Flights:
                 flown = halved(fly, launch, chain.logdensity, self.halvings * (real & (kicks > 0)))
             chain, info = self._judged(chain, flown, level, real)
             total, made = jax.tree.map(jnp.add, total, info), made + (real & ~flown.landing.idle)
-            rescued += (flown.halvings > 0) * info.acceptance
-            return index + 1, flown.landing.counter, chain, total, made, rescued
+            outside = ~(flown.value > -jnp.inf) & ~has_diverged(flown.landing, flown.value)
+            outcomes = Outcomes(
+                outcomes.halved + (flown.halvings > 0) * info.acceptance,
+                outcomes.outside + (outside & real & ~flown.landing.idle),
+            )
+            return index + 1, flown.landing.counter, chain, total, made, outcomes
 
         def going(carry: tuple[Any, ...]) -> Array:
             # Under `vmap` every kind is run for all chains, so those that chose another must idle.
@@ -138,15 +153,15 @@ class Flights:
             return (carry[0] < count) & (carry[2].status == 0) & mine
 
         zero, first = jnp.int32(0), -jnp.isnan(chain.logdensity).astype(jnp.int32)
-        start = first, zero, chain, nothing, zero, nothing.acceptance
-        _, _, chain, total, made, rescued = lax.while_loop(going, flight, start)
+        start = first, zero, chain, nothing, zero, Outcomes(nothing.acceptance, nothing.acceptance)
+        _, _, chain, total, made, outcomes = lax.while_loop(going, flight, start)
         divisor = jnp.maximum(made, 1).astype(dtype)
         total = total._replace(
             num_events=total.num_bounces + total.num_hits + total.num_refreshments + made,
             num_refreshments=total.num_refreshments + made,
             acceptance=total.acceptance / divisor,
         )
-        return chain, total, rescued / divisor
+        return chain, total, Outcomes._make(count / divisor for count in outcomes)
 
     def _judged(self, chain: Chain, flown: Flown, level: Array, real: Array) -> tuple[Chain, Info]:
         """The chain after log α = f(z′) − f(z) − ΔK − Σ r, and the counts."""

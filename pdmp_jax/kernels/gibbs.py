@@ -10,7 +10,7 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from pdmp_jax.kernels import columns
-from pdmp_jax.kernels.flights import Flights
+from pdmp_jax.kernels.flights import Flights, Outcomes
 from pdmp_jax.kernels.local import Local, Tally, picked, tallied
 from pdmp_jax.kernels.metropolis import status_at_start
 from pdmp_jax.kernels.scales import ConditionalScales, Restricted
@@ -41,7 +41,7 @@ class GibbsStatistics(NamedTuple):
 
     shift: Array
     turn: Array
-    rescued: Array
+    outcomes: Outcomes
     accepted: tuple[Array, ...]
     tried: tuple[Array, ...]
     surprise: Array
@@ -112,7 +112,7 @@ class Gibbs:
             0 if self.blocks.smooth is None else len(self.blocks.smooth.columns), zero.dtype
         )
         counts = tuple(jnp.zeros_like(m.steps) for m in self.moves if not m.family.values)
-        statistics = GibbsStatistics(smooth, smooth, zero, counts, counts, zero)
+        statistics = GibbsStatistics(smooth, smooth, Outcomes(zero, zero), counts, counts, zero)
         first = _Sweeping(chain, Info.none()._replace(acceptance=zero), statistics, zero)
         arrived = self.arriving & ~(chain.logdensity == -jnp.inf)
         count = jnp.where(status == 0, jnp.where(arrived, 1, self.num_sweeps), 0)
@@ -136,7 +136,8 @@ class Gibbs:
             acceptance=jnp.where(flown > 0, info.acceptance / jnp.maximum(flown, 1), 1),
             num_abandoned=when(suspect, beyond_rounding, jnp.array(False)).astype(jnp.int32),
         )
-        statistics = statistics._replace(rescued=statistics.rescued / jnp.maximum(flown, 1))
+        outcomes = Outcomes._make(count / jnp.maximum(flown, 1) for count in statistics.outcomes)
+        statistics = statistics._replace(outcomes=outcomes)
         status = status_at_start(status, value, ~self.arriving)
         return following._replace(logdensity=value, status=status), info, statistics
 
@@ -220,7 +221,7 @@ class Gibbs:
         statistics = statistics._replace(
             shift=as_flown(kind, given, after.point)[1] - first,
             turn=after.gradient - before.gradient,
-            rescued=statistics.rescued + flown.rescued * count,
+            outcomes=jax.tree.map(lambda a, b: a + count * b, statistics.outcomes, flown.outcomes),
         )
         own = own._replace(
             num_gradients=own.num_gradients + flights.kicked,

@@ -19,7 +19,7 @@ from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.blocks import Blocks, Family
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.stand_in import Bounds, Outline
+from pdmp_jax.targets.stand_in import Bounds, Outline, has_slanted_walls
 from pdmp_jax.targets.structure import Structure, structure_of
 from pdmp_jax.xla.eager import Values, concrete, namespace
 from pdmp_jax.xla.loops import is_traced
@@ -128,7 +128,8 @@ def make_gibbs(
         # Where a move carries effects into their neck, flights need not follow it there.
         halves = kicked and not (hierarchy and hierarchy.carried)
         most = most_halvings(reference, left) * ~holding if halves else None
-        flights = Flights(kicked, bounds, (kind,), zero, kicks, time, span, zero, valid, most)
+        settings = kicks, time, span, zero, valid, most, has_slanted_walls(target, bounds)
+        flights = Flights(kicked, bounds, (kind,), zero, *settings)
     rest = replace(blocks, families=())
     parts = moves, carried, flights, conditional
     gibbs = Gibbs(rest, target.chart, *parts, count, arriving, holding, valid)

@@ -19,7 +19,7 @@ from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.samplers.bouncy_particle import bouncy_particle
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, kept
+from pdmp_jax.targets.stand_in import Bounds, Outline, count_kept, has_slanted_walls, kept
 from pdmp_jax.targets.structure import Structure
 from pdmp_jax.velocity import gaussian
 from pdmp_jax.xla.checksum import checksum
@@ -163,9 +163,10 @@ def make_sweep(
     times = flight_time, real(step_time), limit
     is_smooth = kicked and options[0] == Stops.NONE and not (sampler.named or outline.broken.any())
     most = most_halvings(reference, bounds) * halves if is_smooth else None
-    settings = num_kicks * kicked, *times, valid, most
-    flights = Flights(kicked, outline.bounds, kinds, chosen, *settings)
     nonstop_flights = (chosen == options.index(Stops.NONE)) if Stops.NONE in options else False
+    shortens = has_slanted_walls(target, outline.bounds) & nonstop_flights
+    settings = num_kicks * kicked, *times, valid, most, shortens
+    flights = Flights(kicked, outline.bounds, kinds, chosen, *settings)
     warps = sampler.warped & nonstop_flights & (not sampler.named)
     signature = checksum((warps, num_kicks * kicked > 0, scales and scales.likelihoods))
     has_events = sampler.named or options != [Stops.NONE]

@@ -77,6 +77,11 @@ class Outline(NamedTuple):
         return cls(bounds_of(target), may_jump(target))
 
 
+def has_slanted_walls(target: Piecewise, bounds: Bounds | None) -> Any:
+    """Whether flights could stop at a wall that is not one of these bounds."""
+    return np.int32(count_kept(target, Stops.WALLS)) > (0 if bounds is None else bounds.num_walls)
+
+
 def bounds_of(target: Piecewise) -> Bounds | None:
     """The walls that each bound one coordinate, or `None` if no wall can."""
     program = keeping(target.program, is_flat_wall)

@@ -14,7 +14,7 @@ from pdmp_jax.adaptation.loop import Window
 from pdmp_jax.adaptation.pool import Persistence, Pool
 from pdmp_jax.adaptation.step_size import StepSize
 from pdmp_jax.inference.request import requested
-from pdmp_jax.kernels.flights import FlightStatistics
+from pdmp_jax.kernels.flights import FlightStatistics, Outcomes
 from pdmp_jax.kernels.state import Info
 from pdmp_jax.kernels.steps import Trace
 from pdmp_jax.kernels.sweep import Chain
@@ -60,11 +60,12 @@ def info_of(count=1, acceptance=0.8):
     return zeros._replace(num_events=count * ones, acceptance=np.float32(acceptance * ones))
 
 
-def after(adapter, warmup, state, index, points, gradients, logdensity=None):
+def after(adapter, warmup, state, index, points, gradients, logdensity=None, outside=0):
     """The state once an adapter has seen a window of these draws."""
     state, run = warmup.planned(np.int32(index), state)
     logdensity = np.sum(points * gradients, -1) / 2 if logdensity is None else logdensity
-    statistics = FlightStatistics(gradients, np.ones_like(logdensity), None)
+    ones = np.ones_like(logdensity)
+    statistics = FlightStatistics(gradients, ones, Outcomes(0 * ones, outside * ones))
     trace = Trace(points, logdensity, info_of(), (statistics,))
     chains = run.chains._replace(point=points[:, -1])
     window = Window(np.int32(index), run, chains, trace, Pool.of(points, logdensity))
@@ -72,19 +73,26 @@ def after(adapter, warmup, state, index, points, gradients, logdensity=None):
     return adapter.update(adapters.Mixing().update(state, window), window)
 
 
-def test_the_step_size_finds_its_aim_and_stays_still_without_gain():
-    def settled(controller):
-        chain = Chain.at(np.zeros(2, np.float32), 0)
-        for number in range(LENGTH):
-            info = Info.none()._replace(acceptance=np.exp(-50 * chain.factor))
-            row = Trace(None, None, info, (FlightStatistics(None, None, 0),))
-            chain = controller.update(chain, row, np.int32(number))
-        return chain.factor
+def settled(controller, by_walls=False):
+    """The acceptance that a controller reaches, where it falls with the length of a flight."""
+    chain = Chain.at(np.zeros(2, np.float32), 0)
+    for number in range(4 * LENGTH):
+        info = Info.none()._replace(acceptance=np.exp(-3 * chain.factor))
+        outcomes = Outcomes(0, by_walls * (1 - info.acceptance))
+        row = Trace(None, None, info, (FlightStatistics(None, None, outcomes),))
+        chain = controller.update(chain, row, np.int32(number))
+    return np.exp(-3 * chain.factor)
 
-    assert np.exp(-50 * settled(StepSize.of(np.float32, 0, 1.5, 0.7))) == pytest.approx(
-        0.7, abs=0.02
-    )
-    assert settled(StepSize.of(np.float32)) == 1
+
+def test_the_step_size_finds_its_aim_and_stays_still_without_gain():
+    assert settled(StepSize.of(np.float32, 0, 1.5, 0.7)) == pytest.approx(0.7, abs=0.02)
+    assert settled(StepSize.of(np.float32)) == pytest.approx(np.exp(-3))
+
+
+@pytest.mark.parametrize(("aim", "reached"), [(0.3, 0.3), (0.7, 0.4)])
+def test_flights_that_end_beyond_a_wall_are_not_shortened_as_if_they_had_diverged(aim, reached):
+    controller = StepSize.of(np.float32, 0, 1.5, aim)
+    assert settled(controller, by_walls=True) == pytest.approx(reached, abs=0.03)
 
 
 def test_one_slow_coordinate_is_told_from_the_noise_of_hundreds(rng):
@@ -104,14 +112,20 @@ def test_locating_reads_scales_from_the_gradients_of_draws_that_have_seen_little
     np.testing.assert_allclose(state.fit.scales, scales, rtol=0.1)
 
 
-@pytest.mark.parametrize(("lasting", "effort", "phase"), [(0, 1, SEARCH), (0.99, 8, LOCATE)])
+@pytest.mark.parametrize(
+    ("lasting", "outside", "effort", "phase"),
+    [(0, 0, 1, SEARCH), (0.99, 0, 8, LOCATE), (0.99, 0.5, 1, SEARCH)],
+    ids=["mixed", "slow", "slowed by walls"],
+)
 def test_locating_ends_once_chains_mix_and_doubles_its_kicks_until_then(
-    rng, lasting, effort, phase
+    rng, lasting, outside, effort, phase
 ):
     warmup, state = flights(5)
     for index in range(5):
         points = normals(rng, 5, lasting)
-        state = after(adapters.Locating(warmup), warmup, state, index, points, -points)
+        state = after(
+            adapters.Locating(warmup), warmup, state, index, points, -points, None, outside
+        )
     assert (state.location.effort, state.phase) == (effort, phase)
 
 

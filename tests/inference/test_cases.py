@@ -156,12 +156,8 @@ def test_a_guess_far_out_in_the_tails_starts_at_a_better_one():
 # A sort lets ties in, and from the apex one direction in 720 leads inside.
 @pytest.mark.parametrize("start", [-np.arange(6) / 5, np.zeros(6)], ids=["outside", "the apex"])
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.large
-def test_walls_that_flights_cannot_see_are_right_or_told(start):
-    with told() as messages:
-        uniforms = stats.norm.cdf(draws(sorted_already, start))
-    expected = ["The chains disagree", "The effective sample size is only", *STICKING]
-    assert_right_or_told(messages, expected, uniforms, np.arange(1, 7) / 7)
+def test_walls_that_flights_cannot_see(start):
+    assert_mean(stats.norm.cdf(draws(sorted_already, start)), np.arange(1, 7) / 7)
 
 
 @pytest.mark.parametrize(
