@@ -69,8 +69,9 @@ def _moves_a_surface(target: Piecewise, wanted: tuple[bool, ...]) -> Array:
 
     def total(x: Array) -> Any:
         readings = zip(wanted, target.readings(x, region, reverse=True), strict=True)
-        values = [reading.value.ravel() for flag, reading in readings if flag]
-        return sum(value @ generic_vectors(1, value.size, x.dtype)[0] for value in values)
+        # Each surface has a weight of its own, or the two ends of an interval would cancel.
+        values = jnp.concatenate([reading.value.ravel() for flag, reading in readings if flag])
+        return values @ generic_vectors(1, values.size, x.dtype)[0]
 
     return jax.grad(total)(point) != 0
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pdmp_jax as pdmp
+from pdmp_jax.targets.jumps import may_jump
 from pdmp_jax.targets.structure import structure_of
 from pdmp_jax.targets.target import resolved
 
@@ -87,3 +88,9 @@ def test_a_place_with_no_forward_derivative_is_left_to_flights():
     square.defvjp(lambda x: (x**2, x), lambda x, weight: (2 * x * weight,))
     logdensity = with_mean(lambda p: p["a"][steps(square(p["places"])).sum(1)])
     assert structure_of(resolved(logdensity, START)[0]) == (None, None, None)
+
+
+@pytest.mark.parametrize("inside", [lambda x: jnp.abs(x) <= 1, lambda x: (x > -1) & (1 > x)])
+def test_the_two_ends_of_an_interval_do_not_cancel(inside):
+    target = resolved(lambda x: jnp.sum(1.0 * inside(x[:2])) - x @ x, np.zeros(3))[0]
+    np.testing.assert_array_equal(may_jump(target), [True, True, False])
