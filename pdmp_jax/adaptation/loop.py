@@ -17,6 +17,7 @@ from pdmp_jax.adaptation.pool import Pool
 from pdmp_jax.kernels.steps import Controller, Driver, Kernel, Schedule, Trace
 from pdmp_jax.xla.eager import Values, only_if
 from pdmp_jax.xla.loops import is_traced, when
+from pdmp_jax.xla.settings import full_precision
 
 S = TypeVar("S")
 _MOST_WINDOWS, _USUAL_LENGTH = 27, 25
@@ -189,4 +190,4 @@ def _settled(leaf: Any) -> Any:
 
 def _precise(driver: Driver) -> Any:
     # Outside `jit` the products are NumPy's, and a setting would only make blocks compile anew.
-    return nullcontext() if driver.eager else jax.default_matmul_precision("highest")
+    return nullcontext() if driver.eager else full_precision()

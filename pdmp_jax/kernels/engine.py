@@ -22,6 +22,7 @@ from pdmp_jax.kernels.state import Info, State, failing, placed, verified
 from pdmp_jax.status import Status
 from pdmp_jax.targets.frame import LocalTarget
 from pdmp_jax.xla.loops import entry, indices, keys_at, smallest, when
+from pdmp_jax.xla.settings import full_precision
 
 MAX_EVENTS = 1_000_000
 
@@ -77,7 +78,7 @@ def advance(
     """
     duration = jnp.asarray(duration, state.point.dtype)
     status = failing(state.status, (~(plan.valid & (duration > 0)), Status.INVALID_SETTING))
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         loop = Loop(rng_key, plan, state.point, state.region, single_event)
         path = loop.start(state.velocity, cell=state.cell, caution=state.caution)
         path, elapsed = loop.run(

@@ -23,6 +23,7 @@ from pdmp_jax.targets.frame import Frame, LocalTarget, inverse_of, is_regular, r
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.survey import Survey, survey
 from pdmp_jax.tracing.program import Region
+from pdmp_jax.xla.settings import full_precision
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +116,7 @@ def make_plan(
     if target.lipschitz is not None:
         target = replace(target, lipschitz=lipschitz)
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         frame = Frame(basis, row_lengths(basis), None, None)
         if curved:
             center = setting(sampler.center, jnp.zeros(size))

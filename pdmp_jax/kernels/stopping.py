@@ -24,6 +24,7 @@ from pdmp_jax.targets.frame import GRAIN, Frame, LocalTarget
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.velocity import gaussian
 from pdmp_jax.xla.loops import dot, keys_at, when
+from pdmp_jax.xla.settings import full_precision
 
 # An ellipse this much wider than the target is as good as a line, so one flow serves for both.
 _SLOWEST = 0.01
@@ -153,7 +154,7 @@ def stopping(
     inverse = 1 / scales if reference.root is None else reference.inverse / scales
     frame = Frame(reference.basis / frequency, jnp.abs(scales), reference.center, inverse)
     frame = frame._replace(grain=GRAIN * frequency)
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         tables = tabulate(
             target,
             frame,

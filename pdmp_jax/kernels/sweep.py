@@ -18,6 +18,7 @@ from pdmp_jax.targets.density import Density
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.xla.eager import Values, namespace
 from pdmp_jax.xla.loops import fast_key, in_turn, keys_at, step_key, when
+from pdmp_jax.xla.settings import full_precision
 
 
 class Chain(NamedTuple):
@@ -124,7 +125,7 @@ class Sweep:
     def step(self, rng_key: PRNGKey, chain: Chain) -> tuple[Chain, Trace]:
         if self.moves:  # which have left the gradient stale
             chain = chain._replace(logdensity=jnp.full_like(chain.logdensity, jnp.nan))
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             for number, move in enumerate(self.carried, len(self.moves)):
                 point = move.apply(key_of_move(rng_key, number), self.density, chain)[0].point
                 known = jnp.where(jnp.all(point == chain.point), chain.logdensity, jnp.nan)

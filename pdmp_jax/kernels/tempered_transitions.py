@@ -17,6 +17,7 @@ from pdmp_jax.kernels.rungs import Replicas, Tally, moved_rung, rung_change
 from pdmp_jax.kernels.steps import Trace
 from pdmp_jax.kernels.tempering import Tempering
 from pdmp_jax.xla.loops import choose, entry, fast_key, keys_at, open_uniforms
+from pdmp_jax.xla.settings import full_precision
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +34,7 @@ class TemperedTransitions(Tempering):
         def trip(end: Array, carry: tuple[Replicas, Tally]) -> tuple[Replicas, Tally]:
             return self._trip(rng_key, end, *carry)
 
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             start, cold = (chain, Tally.first(chain)), self.ladder.cold
             chain, tally = lax.fori_loop(jnp.int32(0), jnp.int32(2), trip, start)
             if self.others:

@@ -32,6 +32,7 @@ from pdmp_jax.kernels.sweep import Chain, Move, swept
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.xla.eager import Values
 from pdmp_jax.xla.loops import entry, fast_key, indices, keys_at, open_uniforms, when
+from pdmp_jax.xla.settings import full_precision
 
 
 class Readings(NamedTuple):
@@ -81,7 +82,7 @@ class Tempering:
 
     def step(self, rng_key: PRNGKey, chain: Replicas) -> tuple[Replicas, Trace]:
         ladder, before, moves = self.ladder, (chain.points, chain.values[:, TARGET]), ()
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             chain, tally, swaps = _sweeps(rng_key, ladder, chain)
             if self.others:
                 rungs = indices(len(chain.points))

@@ -21,6 +21,7 @@ from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.target import checksum_of, trace_plain
 from pdmp_jax.xla.eager import at_once
 from pdmp_jax.xla.loops import is_traced
+from pdmp_jax.xla.settings import full_precision
 
 # Above this dimension, warm-up is too short to estimate a matrix, and a product with one is dear.
 LARGEST_DENSE = 256
@@ -57,7 +58,8 @@ class Embedding(Chart):
 
 
 def _times(matrix: Any, vectors: Array) -> Array:
-    return jnp.tensordot(vectors, matrix, (-1, 1), precision="highest")
+    with full_precision():
+        return jnp.tensordot(vectors, matrix, (-1, 1))
 
 
 class _Prepared:

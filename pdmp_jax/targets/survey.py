@@ -11,6 +11,7 @@ from jax import Array, lax
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.tracing.program import Region
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
+from pdmp_jax.xla.settings import full_precision
 
 _LARGEST_DENSE_GAUSSIAN = 2048
 
@@ -130,7 +131,7 @@ def _sparsity(target: Piecewise) -> tuple[Array, Array]:
 def _quadratic(target: Piecewise, dense: bool) -> tuple[Array, Array, Array]:
     """The gradient at zero, the Hessian or its row sums, and whether the Hessian is diagonal."""
     zero, region = any_region(target)
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         gradient, hessian = jax.linearize(lambda x: target.gradient(x, region), zero)
         halves = _halves(zero.size)
         weights = halves * generic_vectors(1, zero.size, zero.dtype)
@@ -165,7 +166,7 @@ def derivatives(target: Piecewise, point: Array, basis: Array, dense: bool) -> t
             return basis * target.gradient(point + basis * z, region)
         return target.gradient(point + basis @ z, region) @ basis
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         value, hessian = jax.linearize(gradient, jnp.zeros_like(point))
         if not dense:
             return value, hessian(1 / basis) * basis

@@ -1,7 +1,8 @@
-"""Keep the user's debugging settings of JAX away from the library's own arithmetic."""
+"""The settings of JAX under which the library's own arithmetic runs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import jax
 
@@ -19,3 +20,12 @@ def usual_settings() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """A context in which matrix products keep all their digits, as on a GPU they otherwise do not.
+
+    On a CPU they always do, and to ask for it makes them ten times slower in JAX 0.12.2.
+    """
+    is_cpu = jax.default_backend() == "cpu"
+    return nullcontext() if is_cpu else jax.default_matmul_precision("highest")

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import pdmp_jax as pdmp
 from experiments import coal
-from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told, told
+from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told
 
 pytestmark = pytest.mark.long
 

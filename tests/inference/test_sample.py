@@ -12,6 +12,7 @@ from scipy import stats
 
 import pdmp_jax as pdmp
 from pdmp_jax.running import runner
+from pdmp_jax.xla.settings import full_precision
 from tests.helpers import KEY, assert_mean, assert_moments
 
 START = {"x": 0.0, "y": jnp.zeros(2)}
@@ -247,3 +248,11 @@ def test_memory_grows_with_the_draws_and_not_with_the_events():
     base = scratch(1.0, 100)
     assert scratch(1e4, 100) < 1.01 * base
     assert 5 * base < scratch(1.0, 1000) < 10 * base
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_full_precision_is_asked_for_only_where_it_is_not_the_default(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    with full_precision():
+        program = jax.make_jaxpr(lambda x: x @ x)(np.ones(2))
+    assert ("HIGHEST" in str(program)) == (backend == "gpu")

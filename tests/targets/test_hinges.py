@@ -90,7 +90,7 @@ def test_a_place_with_no_forward_derivative_is_left_to_flights():
     assert structure_of(resolved(logdensity, START)[0]) == (None, None, None)
 
 
-@pytest.mark.parametrize("inside", [lambda x: jnp.abs(x) <= 1, lambda x: (x > -1) & (1 > x)])
+@pytest.mark.parametrize("inside", [lambda x: jnp.abs(x) <= 1, lambda x: (x > -1) & (x < 1)])
 def test_the_two_ends_of_an_interval_do_not_cancel(inside):
     target = resolved(lambda x: jnp.sum(1.0 * inside(x[:2])) - x @ x, np.zeros(3))[0]
     np.testing.assert_array_equal(may_jump(target), [True, True, False])
