@@ -101,7 +101,9 @@ class Nonstop:
 
         def kick_and_drift(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             moved, velocity, hits, _ = carry
-            gradient, last = density.gradient(start + reference.push(moved)), number == kicks - 1
+            # Without the barrier, a gradient that reads a coordinate often computes it as often.
+            point = lax.optimization_barrier(start + reference.push(moved))
+            gradient, last = density.gradient(point), number == kicks - 1
             velocity += jnp.where(last, 0.5, 1) * kick(moved, gradient)
             velocity, gradient = computed_once((velocity, gradient))
             return *drift(moved, velocity, hits, jnp.where(last, 0, step)), gradient
