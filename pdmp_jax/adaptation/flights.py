@@ -98,7 +98,7 @@ class FlightWarmup:
         unit = plain.kick if self.kicked else plain.flight
         self.toll = max(1.15, 1 + 2 * product_cost(size) / unit)
         self.first_step = 0.6 * size**-0.25 if self.kicked else 2 * size**-0.5
-        self.has_jumps = any(map(is_jump, target.sites))
+        self.has_jumps = any(map(is_jump, target.sites)) and bool(self.outline.broken.any())
         free = all(part is None for part in (sampler.basis, sampler.center, sampler.stops))
         self.may_warp = self.outline.bounds is not None and self.kicked and self.selects
         self.may_warp &= not sampler.named and (free or sampler.warped is not None)

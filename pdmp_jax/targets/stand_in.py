@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pdmp_jax.samplers.adjusted import Stops
-from pdmp_jax.targets.jumps import may_jump
+from pdmp_jax.targets.jumps import jumps, may_jump
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.spike_and_slab import SoftThreshold
 from pdmp_jax.tracing.kept import is_break, is_flat_wall, is_wall, keeping, passing_all
@@ -20,6 +20,7 @@ from pdmp_jax.xla.eager import at_once, concrete, namespace
 from pdmp_jax.xla.loops import is_traced, light_jit
 
 FEW_DIMENSIONS = 3  # up to which it is cheap enough to reject the flights that end beyond a wall
+_MANY = 30
 
 
 def kept(target: Piecewise, stops: Stops) -> Piecewise:
@@ -74,7 +75,12 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, target: Piecewise) -> "Outline":
-        return cls(bounds_of(target), may_jump(target))
+        # Much smooth code branches, such as NumPyro's truncated laws. To take that for a jump does
+        # harm only in many dimensions, so only there is the numerical test worth its compilation.
+        broken = may_jump(target)
+        if broken.any() and target.dimension >= _MANY and target.program.refusal is None:
+            broken = jumps(target)
+        return cls(bounds_of(target), broken)
 
 
 def has_slanted_walls(target: Piecewise, bounds: Bounds | None) -> Any:
