@@ -25,6 +25,9 @@ from pdmp_jax.xla.eager import at_once, concrete
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
 
 _MOST = 128  # the most hinges of one kind, and the most coordinates that are carried
+_MOST_ADDED = (
+    24  # of one leaf, that are carried only because they are added to what the hinges pick
+)
 _WIDEST = 1_000_000  # integer bounds further apart than this are no guide to proposals
 _MOST_VALUES = 10_000  # the most values of an integer that is proposed uniformly
 
@@ -99,6 +102,9 @@ def hinges_of(target: Piecewise, taken_up: np.ndarray, carries: bool) -> Hinges 
     if not leaders.any():
         return None
     picked, added = followers_of(opened.graph, leaders, still | atoms) & carries
+    # A whole set of effects, such as an intercept for each group, would make every fit dear.
+    for leaf in jax.tree.leaves(target.layout.columns):
+        added[leaf] &= np.sum((added & ~picked)[leaf]) <= _MOST_ADDED
     options = picked | added | atoms, picked | atoms, atoms
     carried = np.flatnonzero(next(own for own in options if own.sum() <= _MOST))
 

@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import pdmp_jax as pdmp
 from pdmp_jax.targets.jumps import may_jump
+from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.targets.structure import structure_of
 from pdmp_jax.targets.target import resolved
 
@@ -94,3 +96,25 @@ def test_a_place_with_no_forward_derivative_is_left_to_flights():
 def test_the_two_ends_of_an_interval_do_not_cancel(inside):
     target = resolved(lambda x: jnp.sum(1.0 * inside(x[:2])) - x @ x, np.zeros(3))[0]
     np.testing.assert_array_equal(may_jump(target), [True, True, False])
+
+
+@pytest.mark.parametrize(("groups", "carried"), [(10, 11), (50, 1)])
+def test_a_large_set_of_added_effects_is_not_carried(groups, carried):
+    def logdensity(p):
+        return -jnp.sum((Y - p["effects"][:, None] - p["rise"] * (p["place"] < T)) ** 2)
+
+    start = {"effects": np.zeros(groups), "place": 1.0, "rise": 0.0}
+    assert len(structure_of(resolved(logdensity, start)[0]).hinges.carried) == carried
+
+
+@pytest.mark.parametrize("gap", [0, 1])
+def test_in_many_dimensions_a_branch_is_a_jump_only_if_its_sides_differ(gap):
+    def logdensity(x):
+        return jnp.where(x[0] > 0, gap - x[0], x[0]) - jnp.cosh(x).sum()
+
+    assert Outline.of(resolved(logdensity, np.zeros(40))[0]).broken.sum() == gap
+
+
+def test_numpyros_beta_has_no_jump():
+    target = resolved(lambda x: dist.Beta(2, 3).log_prob(jax.nn.sigmoid(x)), 0.0)[0]
+    assert not may_jump(target).any()
