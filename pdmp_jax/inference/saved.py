@@ -11,11 +11,13 @@ Any of the last three may have the `landmarks` of carried moves, and formats 2 a
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from pdmp_jax.adaptation.adjusted import LOCAL, OPTIONAL, SETTINGS
 from pdmp_jax.adaptation.ready import Outcome
 from pdmp_jax.kernels.ladder import Rungs
+from pdmp_jax.kernels.rescaling import Rescaling
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
@@ -35,6 +37,8 @@ def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
     state = outcome.tuning | outcome.kernel.saved(chains) | {"position": chains.point}
     if "reaches" in state:
         state["format"] = np.int32(4)
+    if _rescales(outcome.kernel):
+        state["rescaled"] = np.True_
     if isinstance(target.chart, Embedding) and target.dtype != np.float64:
         state["origin"] = target.chart.origin
     if "undefined_at" in state:
@@ -46,6 +50,12 @@ def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
         xp = namespace(state[name])
         state[name] = xp.where(xp.isnan(state[name]), np.inf, state[name])
     return state | {"stream": stream}
+
+
+def _rescales(kernel: Any) -> bool:
+    """Whether one of a kernel's moves carries effects along with their scale."""
+    moves = jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, Rescaling))
+    return any(isinstance(move, Rescaling) for move in moves)
 
 
 def _is_infinite(target: Piecewise, points: Any) -> Any:

@@ -75,7 +75,7 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
     coarse += from_range(names, flat, integers) if integers.any() else []
     if adjusted:
         own = Info._make(np.asarray(part)[whole] for part in info)
-        kinds = bool(integers.all()), "landmarks" in state, {"reaches", "likelihoods"} <= {*state}
+        kinds = bool(integers.all()), "landmarks" in state, "rescaled" in state
         stuck = from_sticking(labels, series, flat, own, place, *kinds)
         stuck = from_divergences(names, flat, own.num_divergences) or stuck
         witnesses = np.asarray(state.get("witnesses", np.nan))
@@ -83,7 +83,8 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
     messages += from_scan(names, np.asarray(state["unvisited"]), logdensity.size, tempered)
     lowest = min(_LOWEST_ESS, logdensity.size // 10) if trial else _LOWEST_ESS
     slow = _from_mixing(labels, series, lowest, tempered, len(names))
-    # A level narrows with the length of its segment. Carried moves follow that, so it is no cause.
+    # The mean of a long segment is better known than that of a short one, which looks like a
+    # funnel. Carried moves handle that, so runs that have them are not blamed on one.
     unexplained = bool(stuck or slow) and "landmarks" not in state
     funnel = from_funnel(names, flat, np.asarray(state.get("neck", (0, 0, 0))), unexplained)
     return coarse + messages + slow + funnel
@@ -136,8 +137,8 @@ def _from_mixing(
         if tempered:
             advice = "Until it falls, trust neither the weights of the modes nor the normaliser."
         messages.append(
-            f"The chains disagree: R-hat is {ratio.max():.4g} for {labels[ratio.argmax()]}, and "
-            f"should be at most {highest:.4g}. Raise `num_warmup` and `num_draws`. {advice}"
+            f"The chains disagree: R-hat is {ratio.max():.5g} for {labels[ratio.argmax()]}, and "
+            f"should be at most {highest:.5g}. Raise `num_warmup` and `num_draws`. {advice}"
         )
     if ess.min() < lowest:
         messages.append(

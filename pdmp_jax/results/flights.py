@@ -168,8 +168,9 @@ def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
     return [
         f"The chains stick where the log density is highest, {high - middle:.0f} above its median: "
         f"{rate:.1%} of flights from there are accepted, against {rates.mean():.0%} in all. The "
-        "density may be unbounded there, and mass missing. At a wall, sample the logarithm of the "
-        "distance to it."
+        "density may have a pole or the neck of a funnel there, and mass may be missing. For a "
+        "pole at a wall, sample the logarithm of the distance to it. For a funnel, integrate the "
+        "effects out, or write them in the non-centred form."
     ]
 
 

@@ -11,11 +11,18 @@ from jax import Array
 from pdmp_jax.targets.blocks import Blocks
 from pdmp_jax.targets.jumps import may_jump
 from pdmp_jax.targets.piecewise import Piecewise
-from pdmp_jax.targets.stand_in import Bounds, has_few_jumps
+from pdmp_jax.targets.stand_in import (
+    FEW_DIMENSIONS,
+    Bounds,
+    bounds_of,
+    has_few_jumps,
+    has_slanted_walls,
+)
 from pdmp_jax.tracing.levels import Level, levels_of
 from pdmp_jax.tracing.original import Original
 from pdmp_jax.tracing.parting import retraced
 from pdmp_jax.xla.eager import namespace
+from pdmp_jax.xla.loops import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +32,8 @@ class Hierarchy:
 
     Attributes:
         flown: Those that flights move, in coordinates that take out their conditional scales.
-        carried: Those that jump. A move of their parents carries them along.
+        carried: Those that jump, or whose flights stop at surfaces. A move of their parents
+            carries them along.
         labels: For each of all those, a line that names the effects and their scales.
     """
 
@@ -72,7 +80,7 @@ def hierarchy_of(target: Piecewise, blocks: Blocks | None, has_hinges: bool) -> 
     if blocks is not None:
         smooth = np.isin(np.arange(len(smooth)), blocks.smooth.columns if blocks.smooth else ())
         summed = blocks.summed.columns[0] if blocks.summed else summed
-    elif has_hinges or not has_few_jumps(target):  # flights that stop at jumps take no transform
+    elif not _flights_stop(target, has_hinges):  # such flights take no transform
         smooth = ~may_jump(target)
     taken = blocks.design.family.columns if blocks and blocks.design else ()
     levels = [
@@ -89,6 +97,14 @@ def hierarchy_of(target: Piecewise, blocks: Blocks | None, has_hinges: bool) -> 
     labels = [_label(target, level) for level in flown]
     labels += [f"{_label(target, level)}, which carries them" for level in carried]
     return Hierarchy(flown, carried, tuple(labels), target.density.consts)
+
+
+def _flights_stop(target: Piecewise, has_hinges: bool) -> bool:
+    """Whether they are known to: at a few jumps that no other move serves, or at slanted walls."""
+    if has_few_jumps(target) and not has_hinges:
+        return True
+    slanted = target.dimension > FEW_DIMENSIONS and has_slanted_walls(target, bounds_of(target))
+    return not is_traced(slanted) and bool(slanted)
 
 
 @lru_cache(maxsize=32)
