@@ -21,8 +21,12 @@ from pdmp_jax.xla.loops import is_traced, light_jit, outside_transformations
 _BANDS = (0, 0.03), (0.05, 0.2), (0.3, 0.7)
 _SEVERAL, _MOST_COMPARED = 3, 300
 _SLIGHT = 1.5  # the narrowing from which a neck is looked into
-_LARGEST, _BUDGET = 100, 1e9  # dimensions, and counted cost in about nanoseconds
-_SLICES, _SPACING, _NEWTON_STEPS, _DRAWS = 40, 0.4, 3, 100
+# The most dimensions: where the search seldom finds anything, since conditional scales serve the
+# effects; and elsewhere.
+_LARGEST_SCALED, _LARGEST = 100, 300
+_BUDGET = 2e9  # counted cost, in about nanoseconds
+_SLICES, _SPACING, _NEWTON_STEPS = 40, 0.4, 3
+_DRAWS, _LEAST_ESS = 6, 10  # of importance sampling: for each dimension, and effective ones in all
 
 
 class Funnel(NamedTuple):
@@ -75,12 +79,13 @@ class _Unbounded(NamedTuple):
         return self.warp.pulled(self.density, u)
 
 
-def neck(target: Piecewise, points: Any, wanted: bool) -> np.ndarray:
+def neck(target: Piecewise, points: Any, wanted: bool, scaled: bool) -> np.ndarray:
     """A funnel's coordinate, the share of the mass that draws miss in it, and where; or zeros."""
     original, size, nothing = target.density.original, target.dimension, np.zeros(3, target.dtype)
-    cost = _SLICES * (_NEWTON_STEPS * 2 * size + _DRAWS) * 2 * original.cost
+    cost = _SLICES * (_NEWTON_STEPS * 4 + _DRAWS) * size * original.cost
     eager = outside_transformations() and not is_traced(target, points)
-    if not (wanted and eager and size <= _LARGEST and cost < _BUDGET and points.size):
+    wanted &= size <= (_LARGEST_SCALED if scaled else _LARGEST)
+    if not (wanted and eager and cost < _BUDGET and points.size):
         return nothing
     plain = type(target.chart) is Chart and original.bears_far_points and np.isfinite(points).all()
     if not plain or (funnel := funnel_in(points)).narrowing < _SLIGHT or not original.derivative:
@@ -114,7 +119,7 @@ def _marginal(density: Any, draws: np.ndarray, axis: int, places: np.ndarray) ->
         np.corrcoef(near.T) if near.std(axis=0).all() else np.eye(others.sum())
     )
     center, root = near.mean(axis=0), near.std(axis=0)[:, None] * vectors * np.sqrt(abs(values))
-    normals = np.random.default_rng(0).standard_normal((_DRAWS, len(center)))
+    normals = np.random.default_rng(0).standard_normal((100 + _DRAWS * len(center), len(center)))
 
     def at(offsets: np.ndarray, place: float) -> np.ndarray:
         return np.insert(center + offsets, axis, place, axis=1).astype(density.warp.lower.dtype)
@@ -130,7 +135,7 @@ def _marginal(density: Any, draws: np.ndarray, axis: int, places: np.ndarray) ->
             center = center + root @ (root.T @ forces.mean(axis=0))
         ratios = values_of(density, at(normals @ root.T, place)) + (normals**2).sum(1) / 2
         weights = np.exp(ratios - ratios.max())
-        if not weights.sum() ** 2 > _DRAWS / 10 * (weights @ weights):
+        if not weights.sum() ** 2 > _LEAST_ESS * (weights @ weights):
             break
         logs.append(ratios.max() + np.log(weights.mean()) + np.linalg.slogdet(root)[1])
         if logs[-1] < max(logs) - 12:

@@ -171,7 +171,7 @@ def _result(given: Any, request: Request, keys: Keys, outcome: Outcome, searches
     draws = target.layout.unflatten(outward(target, trace.points))
     state = saved(target, outcome, concrete(keys.steps)[0])
     state["unvisited"] = scanned(target, trace.points, wanted=searches)
-    state["neck"] = neck(target, trace.points, wanted=searches)
+    state["neck"] = neck(target, trace.points, wanted=searches, scaled="likelihoods" in state)
     settings = outcome.sampler, outcome.step_time, outcome.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
     if (readings := trace.readings) is not None:

@@ -9,10 +9,12 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC
+from scipy import special, stats
 
 import pdmp_jax as pdmp
+from pdmp_jax.exploration.necks import neck
 from pdmp_jax.integrations.numpyro import PDMP, sample_model
-from tests.helpers import KEY, assert_mean, assert_right_or_told, told
+from tests.helpers import KEY, SHIFT, assert_mean, assert_right_or_told, told
 from tests.inference.funnels import CASES
 from tests.integrations import hard
 
@@ -47,6 +49,37 @@ def test_in_float64(name):
 def test_onsets_whose_spread_may_be_near_zero():
     result = drawn(CASES["onsets"]())
     assert_right(CASES["onsets"](), result.draws)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_effects_beside_an_ordering_wall():
+    y = np.random.default_rng(0).normal(0, 1.05, 20)
+
+    def model():
+        doses = numpyro.sample("doses", dist.Normal().expand([4]))
+        numpyro.factor("order", jnp.where(jnp.all(jnp.diff(doses) > 0), 0, -jnp.inf))
+        tau = numpyro.sample("tau", dist.HalfNormal())
+        effects = numpyro.sample("effects", dist.Normal(0, tau).expand([20]))
+        numpyro.sample("y", dist.Normal(effects), obs=y)
+
+    grid = np.arange(0.0005, 3, 0.001)
+    logs = stats.norm.logpdf(y[:, None], 0, np.hypot(1, grid)).sum(axis=0) - grid**2 / 2
+    tau, weights = sample_model(KEY, model, diagnose=False).draws["tau"], special.softmax(logs)
+    assert_mean(np.stack([tau, tau < 0.03], -1), [weights @ grid, weights @ (grid < 0.03)])
+
+
+def test_a_missed_neck_is_found_in_many_dimensions():
+    def logdensity(x):
+        return -(x[0] ** 2) / 2 - 150 * x[0] - x[1:] @ x[1:] * jnp.exp(-2 * x[0]) / 2
+
+    x = np.random.default_rng(SHIFT).standard_normal((4, 1000, 151))
+    x[..., 0] = stats.norm.ppf(0.03 + 0.97 * stats.norm.cdf(x[..., 0]))
+    x[..., 1:] *= np.exp(x[..., :1])
+    # As draws of a run would be, they are slowest in the scale.
+    x = np.take_along_axis(x, np.argsort(x[..., :1], axis=1), axis=1).astype(np.float32)
+    axis, share, _ = neck(pdmp.from_logdensity(logdensity, x[0, 0]), x, True, scaled=False)
+    assert axis == 0
+    assert 0.01 < share < 0.05
 
 
 def test_the_scales_are_kept_by_a_stored_state_and_by_a_built_step():
