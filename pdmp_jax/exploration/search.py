@@ -69,7 +69,7 @@ class Finds(NamedTuple):
 def search(
     seeds: Values, density: Density, known: KnownModes, homes: Values, budget: float
 ) -> Finds:
-    """One one_search from each home, with as many tries as a counted cost allows."""
+    """One search from each home, with as many tries as a counted cost allows."""
     cost = 200 + 20 * homes.shape[1] + known.inverses.size + density.original.cost
     tries = np.int32(np.clip(budget / (len(homes) * cost), _FEWEST_TRIES, _MOST_TRIES))
     return concrete(_search(seeds, density, known, homes, tries))

@@ -30,7 +30,8 @@ from pdmp_jax.xla.loops import is_traced
 _USUAL_STEPS = 4  # of Newton's method
 _DEAREST = 5e6  # the most for the proposals of one sweep, in counted nanoseconds
 _ON_A_RUNG = 0.5  # the share of those that each rung of a ladder gets
-# The share of a place's range which, if it is empty, shows separate modes: in the bulk; in a tail.
+# A gap between the sorted draws of a change point suggests two modes if it spans the first share of
+# their range, or the second if it lies in the outer 8% of the draws.
 _GAPS = 0.12, 0.35
 _APART = 8  # deviations between their means. One reference serves flights in modes that are nearer
 

@@ -112,5 +112,6 @@ def overrelaxed(square: Array, fresh: Array, size: int, uniform: Array) -> Array
     image = 2 * (1 - 2 / (9 * size)) - root
     log_ratio = (1.5 * size - 1) * jnp.log(image / root) - size * (image**3 - root**3) / 2
     mirrored = jnp.where(jnp.log(uniform / _MIRRORED) < log_ratio, size * image**3, square)
-    # A speed that only a fall from a far start can give, with a chance below 10⁻¹², is forgotten.
+    # A start far out in the tails leaves an implausible speed (a chance below 10⁻¹²). Then a fresh
+    # one is drawn.
     return jnp.where((uniform < _MIRRORED) & (square > 0) & (root < 1.6), mirrored, fresh)

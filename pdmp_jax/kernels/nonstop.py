@@ -19,8 +19,9 @@ from pdmp_jax.targets.stand_in import Outline
 from pdmp_jax.xla.eager import namespace
 from pdmp_jax.xla.loops import computed_once, dot
 
-# Unfolded, a bound is a kink, where a kick's error is of the first order in the step. So the force
-# fades within this many steps of one. What that leaves out depends on a flight's two ends alone.
+# To reflect at a bound is to fly through a mirrored density, which has a kink there. Kicks are
+# inaccurate at a kink, so the gradient is faded out within this many steps of a bound. The
+# Metropolis test corrects for that, from the two ends of the flight.
 _TAPER = 1.3
 # A change point's posterior has heavier tails than a joint fit. So if only a few coordinates can
 # jump, this share of the flights widens the reference along one of them, by this factor.

@@ -116,7 +116,8 @@ class Stopping(Plan):
         path, gradient, kinetic = lax.fori_loop(0, jnp.maximum(kicks, 1), drift_and_kick, start)
 
         z, velocity, _ = path.particle
-        # What the flow or the bounces keep is N(0, I), so its change takes the place of their ΔK.
+        # The flow and the bounces leave N(0, I) invariant. So the acceptance ratio uses the change
+        # in its log density, in place of their change in kinetic energy.
         fall = 0 if self.flat else dot(z - local.anchor, z + local.anchor) / 2
         if self.own:
             fall = -dot(z - local.anchor, local.gradient((z + local.anchor) / 2, region))
