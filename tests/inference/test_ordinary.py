@@ -10,7 +10,7 @@ from jax.experimental.ode import odeint
 from scipy import integrate, stats
 
 import pdmp_jax as pdmp
-from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told
+from tests.helpers import KEY, STICKING, assert_mean, assert_moments, assert_right_or_told, told
 from tests.tracing.test_special_values import CASES, mean_of
 
 pytestmark = pytest.mark.long
@@ -276,8 +276,13 @@ def test_mass_that_the_draws_miss_is_told(logdensity, start, sampler, share):
     first = sampler and pdmp.sample(
         KEY, logdensity, start, sampler=sampler, num_warmup=0, diagnose=False
     )
-    with pytest.warns(pdmp.SamplingWarning, match="mass that the draws miss"):
+    with told() as messages:
         result = pdmp.sample(KEY, logdensity, start, resume=first)
+    # On about one key in ten a chain falls into the pole, which is then not missed.
+    if sampler is None and np.mean(result.draws < 1e-5) > 0.05:
+        assert any(words in message for words in STICKING for message in messages)
+        return
+    assert any("mass that the draws miss" in message for message in messages)
     np.testing.assert_allclose(result.state["unvisited"][1], share, rtol=0.3)
 
 
