@@ -53,7 +53,9 @@ class KnownModes(NamedTuple):
             else xp.sum(self.inverses * z[..., None, :], -1)
         )
         explained = xp.min(top - self.peaks + xp.sum(z**2, axis=-1) / 2, axis=-1)
-        ratio = (size + xp.minimum(explained, deepest)) / (size + xp.maximum(top - logdensity, 0))
+        # A spike at the centre of a known mode shows only by rising well above its peak.
+        depth = xp.minimum(explained, deepest) + xp.maximum(logdensity - top - 6 - size**0.5, 0)
+        ratio = (size + depth) / (size + xp.maximum(top - logdensity, 0))
         return xp.where(xp.isfinite(logdensity) & xp.isfinite(ratio), ratio, 0)
 
 

@@ -3,17 +3,20 @@
 Most of those failures show on only some keys, so a rule is tested alone, on draws that are made up.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
 
+import pdmp_jax as pdmp
 from pdmp_jax.adaptation import adapters, fit, ladders
 from pdmp_jax.adaptation.candidates import priorities
 from pdmp_jax.adaptation.flight_state import LOCATE, SELECT
 from pdmp_jax.adaptation.loop import Window
 from pdmp_jax.adaptation.pool import Pool
 from pdmp_jax.adaptation.selection import Trajectory, first_trial
+from pdmp_jax.exploration.search import KnownModes, search
 from pdmp_jax.integrations.numpyro import PDMP, sample_model
 from pdmp_jax.kernels.flight import Launch, impulse
 from pdmp_jax.kernels.nonstop import Nonstop
@@ -219,3 +222,15 @@ def test_a_short_numpyro_run_takes_longer_steps_or_its_draws_are_few_for_its_sec
     mcmc.run(KEY, extra_fields=("info.num_refreshments",))
     flown = mcmc.get_extra_fields()["info.num_refreshments"]
     assert flown.mean() > 1.9 * sample_model(KEY, model).info.num_refreshments.mean()
+
+
+def test_a_spike_at_the_centre_of_a_known_mode_is_found():
+    def logdensity(x):
+        return jnp.where(jnp.all(jnp.abs(x) < 1), 43 - x @ x, -x @ x / 4)
+
+    homes = np.random.default_rng(0).normal(0, 2**0.5, (40, 50)).astype(np.float32)
+    ones = np.ones((1, 50), np.float32)
+    known = KnownModes(0 * ones, 1.4 * ones, ones / 1.4, np.zeros(1, np.float32))
+    seeds = jax.random.bits(KEY, (40, 2), jnp.uint32)
+    finds = search(seeds, pdmp.from_logdensity(logdensity, homes[0]).density, known, homes, 1e7)
+    assert np.mean(np.abs(finds.points).max(axis=1) < 1) > 0.5
