@@ -39,7 +39,7 @@ def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
         state["format"] = np.int32(4)
     if _rescales(outcome.kernel):
         state["rescaled"] = np.True_
-    if isinstance(target.chart, Embedding) and target.dtype != np.float64:
+    if isinstance(target.chart, Embedding):
         state["origin"] = target.chart.origin
     if "undefined_at" in state:
         state["infinite"] = _is_infinite(target, state["undefined_at"])

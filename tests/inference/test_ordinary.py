@@ -303,3 +303,9 @@ def test_warm_up_alone_tells_of_a_second_mode_through_an_opaque_function():
 
     with pytest.warns(pdmp.SamplingWarning, match="found mass both at"):
         pdmp.warm_up(KEY, logdensity, 1.0)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_coordinate_that_an_equality_fixes_is_no_alarm():
+    target = pdmp.polytope(A_eq=[[1, 0, 0]], b_eq=[0.5], bounds=(0, 1))
+    assert pdmp.sample(KEY, target, None, diagnose=False).warnings() == []
