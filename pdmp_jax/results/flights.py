@@ -160,8 +160,10 @@ def from_sticking(
 def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
     """A bounded density's log has its long tail below. One above means a pole, or a funnel."""
     before, rates = logdensity[:, :-1].ravel(), acceptance[:, 1:].ravel()
-    low, middle, high = np.quantile(before, [_EDGE, 0.5, 1 - _EDGE])
+    low, middle, upper, high = np.quantile(before, [_EDGE, 0.5, 0.9, 1 - _EDGE])
     if _EDGE * before.size < 10 or high - middle < max(middle - low, _TALL):
+        return []
+    if high - upper < (high - middle) / 3:  # no tail, but a plateau, such as a jump leads to
         return []
     if (rate := rates[before >= high].mean()) >= rates.mean() / 2:
         return []

@@ -108,3 +108,10 @@ def test_a_pole_at_either_end_is_named_and_an_atom_is_not(sign, place):
     flat[..., 2] = sign * (1 + rng.beta(0.1, 1, (4, 500)))
     (message,) = from_poles(["atom", "plain", "pole"], flat.astype(np.float32))
     assert f"of pole are {place}" in message
+
+
+def test_a_plateau_beyond_a_jump_is_not_taken_for_a_pole():
+    rng = np.random.default_rng(0)
+    x, inside = rng.standard_normal((4, 1000, 2)), rng.random((4, 1000)) < 0.15
+    acceptance = np.where(np.roll(inside, 1, axis=1), 0.3, 0.8)
+    assert judged(x, logdensity=10 * inside - np.sum(x**2, -1) / 2, acceptance=acceptance) == []
