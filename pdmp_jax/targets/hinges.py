@@ -25,9 +25,7 @@ from pdmp_jax.xla.eager import at_once, concrete
 from pdmp_jax.xla.loops import generic_vectors, is_traced, light_jit
 
 _MOST = 128  # the most hinges of one kind, and the most coordinates that are carried
-_MOST_ADDED = (
-    24  # of one leaf, that are carried only because they are added to what the hinges pick
-)
+_MOST_ADDED = 24  # the most of one leaf that are carried for being added to what hinges pick
 _WIDEST = 1_000_000  # integer bounds further apart than this are no guide to proposals
 _MOST_VALUES = 10_000  # the most values of an integer that is proposed uniformly
 

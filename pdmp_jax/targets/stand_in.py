@@ -20,7 +20,7 @@ from pdmp_jax.xla.eager import at_once, concrete, namespace
 from pdmp_jax.xla.loops import is_traced, light_jit
 
 FEW_DIMENSIONS = 3  # up to which it is cheap enough to reject the flights that end beyond a wall
-_MANY = 30
+_MANY = 30  # dimensions, from which a suspected jump is tested numerically
 
 
 def kept(target: Piecewise, stops: Stops) -> Piecewise:

@@ -22,7 +22,7 @@ _SMOOTH = {
         "betaln xlogy xlog1py ndtr ndtri log_ndtr logit erfcx erfcinv i0 i1 multigammaln "
         "expi exp1 spence hyp1f1 hyp2f1 owens_t zeta"
     ),
-    "numpyro/distributions/continuous.py": "Beta",
+    "numpyro/distributions/continuous.py": "Beta",  # the class, with all its methods
     "numpyro/distributions/util.py": "binary_cross_entropy_with_logits clamp_probs log1mexp",
     "numpyro/distributions/transforms.py": "clipped_expit",
 }
