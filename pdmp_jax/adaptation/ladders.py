@@ -32,10 +32,10 @@ from pdmp_jax.kernels.rungs import TARGET, Replicas
 from pdmp_jax.kernels.steps import Driver
 from pdmp_jax.kernels.sweep import Move
 from pdmp_jax.kernels.tempering import Tempering
-from pdmp_jax.samplers.adjusted import Adjusted, Stops
+from pdmp_jax.samplers.adjusted import Adjusted
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.frame import row_lengths
-from pdmp_jax.targets.stand_in import Outline, count_kept
+from pdmp_jax.targets.stand_in import Outline, has_slanted_walls
 from pdmp_jax.xla.eager import Values, concrete, either, mapped, namespace, only_if, pick
 
 FIT, TUNE, SEARCH, DRAW = range(4)
@@ -137,10 +137,8 @@ class LadderWarmup:
         points = xp.broadcast_to(starts[:, None], (chains, count, size))
         with np.errstate(all="ignore"):
             rungs = self.first_rungs(modes, count, xp.ones_like(modes.step))
-        steps, barrier = (
-            xp.broadcast_to(rungs.steps, (chains, *rungs.steps.shape)),
-            0 * starts[0, 0],
-        )
+        steps = xp.broadcast_to(rungs.steps, (chains, *rungs.steps.shape))
+        barrier = 0 * starts[0, 0]
         landmarks = first_landmarks(self.request.hinges, starts)
         return LadderState(modes, rungs, points, status, steps, barrier, landmarks, moves)
 
@@ -241,8 +239,7 @@ class ModeFits:
             return xp.swapaxes(grouped, 0, 1)
 
         steps = xp.exp(xp.mean(xp.log(by_mode(state.steps[:, rungs, rungs % number])), axis=1))
-        folded = 0 if bounds is None else bounds.num_walls
-        broken = broken | (count_kept(target, Stops.WALLS) > folded)
+        broken = broken | has_slanted_walls(target, bounds)
         broken |= target.density.original.derivative is None
 
         def refit(parts: tuple[Mode, Values, tuple[Values, ...]]) -> Mode:
