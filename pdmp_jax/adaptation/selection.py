@@ -162,9 +162,11 @@ class Scores(NamedTuple):
         gain = xp.maximum(score - before - 0.5, 0)
         # A decay far from one is poorly measured, so the number of flights changes by steps.
         decay = xp.clip(-xp.log(xp.maximum(lasting, 1e-3)), 0.25, 3) / flown.num_flights
+        # Flights that have grown much were too many, so their score is only a lower bound.
+        grown = tried & (flown.flight_time > 2 * old.flight_time)
         # Times are averaged, not rates: a window that has missed a rare, slow event looks quick.
-        measured = tried & (lasting < 0.75) & (old.decay * flown.num_flights < 4)
-        short = (flown.num_kicks > 0) & (flown.flight_time < 0.5 * old.longest)
+        measured = tried & ~grown & (lasting < 0.75) & (old.decay * flown.num_flights < 4)
+        short = ~tried & (flown.num_kicks > 0) & (flown.flight_time < 0.5 * old.longest)
         step = flown.flight_time / xp.maximum(flown.num_kicks, 1)
         new = old._replace(
             score=(score + before + gain) / 2,
@@ -172,7 +174,7 @@ class Scores(NamedTuple):
             cost=cost / flown.num_flights,
             num_kicks=flown.num_kicks,
             flight_time=flown.flight_time,
-            doubt=xp.where(tried, 0, xp.where(short, 0.7, 0.15)),
+            doubt=xp.where(short | grown, 0.7, xp.where(tried, 0, 0.15)),
             step=step,
             age=0 * step,
         )

@@ -138,6 +138,18 @@ def test_a_trial_that_has_waited_is_flown_again_or_a_lucky_leader_stays():
     assert (chosen[0], chosen[-1]) == (leader, rival)
 
 
+def test_flights_that_have_grown_are_measured_afresh_or_a_draw_gets_far_too_many():
+    trial, scores = first_trial(0), flights(5)[1].scores
+    scores = scores.scored(trial, Trajectory(0.0, 0.4, 10.0), 0.7, 500.0, 1.0)
+    same, grown = (
+        scores.scored(trial, Trajectory(0.0, time, 16.0), 0.0, 500.0, 1.0).record(trial)
+        for time in (0.4, 1.5)
+    )
+    assert grown.decay == pytest.approx(3 / 16)
+    assert same.decay < grown.decay / 2
+    assert same.doubt == 0 < grown.doubt
+
+
 def test_a_gaussian_reference_is_widened_or_flights_without_kicks_stick_in_a_tail():
     warmup, state = flights(4, stepped)
     warmup.candidates.kicked[:] = warmup.candidates.own[:] = False
