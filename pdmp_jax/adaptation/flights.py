@@ -63,6 +63,7 @@ from pdmp_jax.xla.loops import is_traced
 # Target acceptance rates: with no kicks; with kicks that pass jumps; with kicks; and with kicks in
 # few dimensions, where a rejection usually means high local curvature.
 _AIMS, _FEW = (0.3, 0.4, 0.72, 0.87), 30
+_LONGEST_STEP = 2.2  # in first steps: about where a Gaussian meets the last of those aims
 # The least that a draw should cost, since keeping one is not free; and the most, unless the density
 # is so dear that this many evaluations cost more.
 _CHEAPEST, _DEAREST, _MOST_EVALUATIONS = 2e3, 2e6, 1000
@@ -192,6 +193,7 @@ class FlightWarmup:
         gain = xp.where(drawing, 0, xp.where(locates, 1.5, gain))
         # Reflections cost time and never cause a rejection, so the length needs a limit of its own.
         longest = xp.where(trajectory.num_kicks > 0, 2, record.longest / trajectory.flight_time)
+        longest = xp.minimum(longest, self._stable_growth(way, trajectory))
         longest = xp.where(locates, xp.where(way.looped, 6 / trajectory.flight_time, 1e4), longest)
         longest = xp.where(drawing, np.inf, longest * xp.max(state.factors))
         first = (index - self.num_windows) * self.length - self.skip
@@ -316,6 +318,17 @@ class FlightWarmup:
             if getattr(given, name) is not None
         }
         return replace(tuned, **merged)
+
+    def _stable_growth(self, way: Candidate, trajectory: Trajectory) -> Values:
+        """The most that straight flights past jumps may grow, in few dimensions.
+
+        Their aim is low, to allow for the jumps. Alone it would take the step between kicks to the
+        edge of stability in a wide region, and no flight could then enter a narrower one.
+        """
+        if not self.has_jumps or self.target.dimension >= _FEW or self.sampler.basis is not None:
+            return np.inf
+        room = _LONGEST_STEP * self.first_step * trajectory.num_kicks / trajectory.flight_time
+        return namespace(way, room).where(way.kicked & ~way.curved & ~way.looped, room, np.inf)
 
     def _controller(self, sampler: Adjusted, first: Values, gain: Values, longest: Values) -> Any:
         xp, few = namespace(sampler, gain), self.target.dimension < _FEW

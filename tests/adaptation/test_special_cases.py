@@ -72,6 +72,17 @@ def test_kicks_get_light_tails_or_gammas_mix_slowly():
     assert degrees(False) < 10 <= degrees(True)
 
 
+def test_a_step_past_jumps_stays_stable_or_no_flight_enters_a_narrower_region():
+    def longest_step(target):
+        warmup, state = flights(10, target)
+        state = leading(warmup, state, kicked=True, curved=False, looped=False)
+        run = warmup.planned(np.int32(26), state)[1]
+        flown = run.settings.trajectory
+        return run.controller.longest * flown.flight_time / flown.num_kicks
+
+    assert 0.6 < longest_step(stepped) < 0.8 < longest_step(smooth)
+
+
 def test_few_dimensions_aim_at_a_high_acceptance_or_chains_stick_at_a_pole():
     few, many = (w.planned(np.int32(0), s)[1].controller.aim for w, s in map(flights, (3, 40)))
     assert few > 0.85 > many
