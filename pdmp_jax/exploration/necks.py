@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from pdmp_jax.kernels.planning import is_near
+from pdmp_jax.kernels.transform import Pulled
 from pdmp_jax.kernels.warp import Warp
 from pdmp_jax.mixing import slowest
-from pdmp_jax.targets.density import Density, values_of
+from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.piecewise import Chart, Piecewise
 from pdmp_jax.targets.stand_in import bounds_of
 from pdmp_jax.xla.loops import is_traced, light_jit, outside_transformations
@@ -65,20 +66,6 @@ def funnel_in(flat: np.ndarray) -> Funnel:
     return max(found, key=lambda funnel: funnel.narrowing)
 
 
-class _Unbounded(NamedTuple):
-    """A density with the coordinates near a bound on a log scale, where a Gaussian can fit it."""
-
-    density: Density
-    warp: Warp
-
-    def __call__(self, u: Array) -> Array:
-        x, log_volume = self.warp.outward(u)
-        return self.density(x) + log_volume
-
-    def gradient(self, u: Array) -> Array:
-        return self.warp.pulled(self.density, u)
-
-
 def neck(target: Piecewise, points: Any, wanted: bool, scaled: bool) -> np.ndarray:
     """A funnel's coordinate, the share of the mass that draws miss in it, and where; or zeros."""
     original, size, nothing = target.density.original, target.dimension, np.zeros(3, target.dtype)
@@ -92,13 +79,13 @@ def neck(target: Piecewise, points: Any, wanted: bool, scaled: bool) -> np.ndarr
         return nothing
     bounds, endless = bounds_of(target), np.full(size, np.inf, target.dtype)
     flat, warp = points.reshape(-1, size), Warp(-endless, endless)
-    if bounds is not None:
+    if bounds is not None:  # near a bound, a Gaussian fits only on a log scale
         warp = Warp.of(bounds, is_near(bounds, flat.mean(axis=0), 3 * flat.std(axis=0)))
     draws = warp.forward(flat).astype(float)
     along = funnel.sign * draws[:, funnel.axis]
     places = np.median(along) + _SPACING * along.std() * np.arange(_SLICES)
     with np.errstate(all="ignore"):
-        logs = _marginal(_Unbounded(target.density, warp), draws, funnel.axis, funnel.sign * places)
+        logs = _marginal(Pulled(target.density, warp), draws, funnel.axis, funnel.sign * places)
     if len(logs) < 3:
         return nothing
     cells = np.exp((logs[1:] + logs[:-1]) / 2 - logs.max())
@@ -144,5 +131,5 @@ def _marginal(density: Any, draws: np.ndarray, axis: int, places: np.ndarray) ->
 
 
 @light_jit
-def _gradients(density: _Unbounded, points: Array) -> Array:
+def _gradients(density: Pulled, points: Array) -> Array:
     return lax.map(density.gradient, points)

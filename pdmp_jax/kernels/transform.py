@@ -23,11 +23,15 @@ class Transform(Protocol):
         """The gradient of the log density of u, by `density.gradient` in x."""
 
 
-class _Pulled(NamedTuple):
-    """As much of the density of u as a flight needs."""
+class Pulled(NamedTuple):
+    """The density of u, from that of x."""
 
     density: Any
     transform: Transform
+
+    def __call__(self, u: Array) -> Array:
+        x, log_volume = self.transform.outward(u)
+        return self.density(x) + log_volume
 
     def gradient(self, u: Array) -> Array:
         return self.transform.pulled(self.density, u)
@@ -43,7 +47,7 @@ class Transformed:
 
     def fly(self, rng_key: PRNGKey, density: Any, launch: Launch, max_events: Any) -> Landing:
         start, before = self.transform.inward(launch.point)
-        pulled = _Pulled(density, self.transform)
+        pulled = Pulled(density, self.transform)
         landing = self.inner.fly(rng_key, pulled, launch._replace(point=start), max_events)
         end, after = self.transform.outward(landing.point)
         return landing._replace(point=end, log_weight=landing.log_weight + after - before)
@@ -52,6 +56,6 @@ class Transformed:
 def as_flown(kind: Kind, density: Any, point: Array) -> tuple[Any, Array]:
     """A density and a point, in the coordinates in which a kind of flight moves."""
     while isinstance(kind, Transformed):
-        density, point = _Pulled(density, kind.transform), kind.transform.inward(point)[0]
+        density, point = Pulled(density, kind.transform), kind.transform.inward(point)[0]
         kind = kind.inner
     return density, point
