@@ -84,8 +84,9 @@ def neck(target: Piecewise, points: Any, wanted: bool, scaled: bool) -> np.ndarr
     draws = warp.forward(flat).astype(float)
     along = funnel.sign * draws[:, funnel.axis]
     places = np.median(along) + _SPACING * along.std() * np.arange(_SLICES)
+    unbounded = Pulled(target.density, warp)
     with np.errstate(all="ignore"):
-        logs = _marginal(Pulled(target.density, warp), draws, funnel.axis, funnel.sign * places)
+        logs = _marginal(unbounded, draws, funnel.axis, funnel.sign * places, target.dtype)
     if len(logs) < 3:
         return nothing
     cells = np.exp((logs[1:] + logs[:-1]) / 2 - logs.max())
@@ -98,7 +99,9 @@ def neck(target: Piecewise, points: Any, wanted: bool, scaled: bool) -> np.ndarr
     return np.array([funnel.axis, missed[worst], place], target.dtype)
 
 
-def _marginal(density: Any, draws: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
+def _marginal(
+    density: Any, draws: np.ndarray, axis: int, places: np.ndarray, dtype: Any
+) -> np.ndarray:
     """The log marginal density of a coordinate at places in a row, as far as the fit holds."""
     others, logs = np.arange(draws.shape[1]) != axis, list[float]()
     near = draws[np.argsort(np.abs(draws[:, axis] - places[0]))[: len(draws) // 3]][:, others]
@@ -109,7 +112,7 @@ def _marginal(density: Any, draws: np.ndarray, axis: int, places: np.ndarray) ->
     normals = np.random.default_rng(0).standard_normal((100 + _DRAWS * len(center), len(center)))
 
     def at(offsets: np.ndarray, place: float) -> np.ndarray:
-        return np.insert(center + offsets, axis, place, axis=1).astype(density.warp.lower.dtype)
+        return np.insert(center + offsets, axis, place, axis=1).astype(dtype)
 
     for place in places:
         for _ in range(_NEWTON_STEPS):  # with curvature from differences of the gradient at ±1 sd
