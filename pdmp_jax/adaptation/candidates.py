@@ -7,11 +7,12 @@ import numpy as np
 
 from pdmp_jax.adaptation.gaussian import is_gaussian
 from pdmp_jax.events.tables import count_tabled, fits
+from pdmp_jax.kernels.nonstop import MOST_WIDENED
 from pdmp_jax.kernels.planning import distinct_stops, is_billiard, is_flat
 from pdmp_jax.samplers.adjusted import Adjusted, Stops
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import LARGEST_DENSE
-from pdmp_jax.targets.stand_in import FEW_DIMENSIONS, count_kept, has_few_jumps
+from pdmp_jax.targets.stand_in import FEW_DIMENSIONS, Outline, count_kept, has_few_jumps
 from pdmp_jax.xla.eager import Values, namespace
 from pdmp_jax.xla.loops import is_traced
 
@@ -39,7 +40,7 @@ def is_own_stand_in(target: Piecewise) -> bool:
 
 
 def candidates_for(
-    target: Piecewise, sampler: Adjusted, kicked: bool, has_scales: bool = False
+    target: Piecewise, outline: Outline, sampler: Adjusted, kicked: bool, has_scales: bool
 ) -> Candidate:
     """Those that fit the target and what the user has set, in the order of their trials."""
     same, gaussian = distinct_stops(target), is_gaussian(target) and sampler.basis is None
@@ -48,8 +49,10 @@ def candidates_for(
     if not sampler.named:
         found += [Candidate(Stops.NONE, False, True, curved) for curved in (False, True)] * kicked
         # Without kicks, a flight is a draw from the fit. So it is tried once kicked flights have
-        # refined that, and not on a log scale, whose long tail it would miss.
-        if target.dimension <= LARGEST_DENSE and not has_scales or not kicked:
+        # refined that, and not on a log scale, whose long tail it would miss. Nor is it where large
+        # jumps part many coordinates: the fit misses small regions, which a window seldom shows.
+        patchy = has_few_jumps(target) and outline.broken.sum() > MOST_WIDENED
+        if target.dimension <= LARGEST_DENSE and not (has_scales or patchy) or not kicked:
             found.append(Candidate(Stops.NONE, False, False, True))
         found += [Candidate(Stops.NONE, False, False, False)] * (not kicked)
         if gaussian and len({*same[1:]}) == 1:

@@ -90,7 +90,8 @@ class FlightWarmup:
         self.hierarchy, self.bounds = self.request.hierarchy, self.outline.bounds
         if self.hierarchy is not None and self.bounds is not None:
             self.bounds = self.hierarchy.rest_of(self.bounds)
-        self.candidates = candidates_for(target, sampler, self.kicked, bool(self.hierarchy))
+        has_scales = bool(self.hierarchy)
+        self.candidates = candidates_for(target, self.outline, sampler, self.kicked, has_scales)
         each = [Candidate(*one) for one in zip(*self.candidates, strict=True)]
         self.prices = np.array(
             [[prices(target, one, dense) for one in each] for dense in (False, True)], target.dtype

@@ -25,7 +25,7 @@ from pdmp_jax.xla.loops import computed_once, dot
 _TAPER = 1.3
 # A change point's posterior has heavier tails than a joint fit. So if only a few coordinates can
 # jump, this share of the flights widens the reference along one of them, by this factor.
-_FEW, _WIDENED, _WIDER = 4, 0.2, 4.0
+MOST_WIDENED, _WIDENED, _WIDER = 4, 0.2, 4.0
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +61,8 @@ class Nonstop:
             folds &= reference.scales > 0
             ends = xp.where(folds, bounds.lower, -np.inf), xp.where(folds, bounds.upper, np.inf)
         count = xp.sum(broken)
-        chances = broken * (_WIDENED / xp.maximum(count, 1)) * ((count <= _FEW) & (tail > 0))
+        widens = (count <= MOST_WIDENED) & (tail > 0)
+        chances = broken * (_WIDENED / xp.maximum(count, 1)) * widens
         spans = xp.stack([xp.cumsum(chances) - chances, xp.cumsum(chances)]).astype(tail.dtype)
         return cls(reference, frequency, tail, ends, spans)
 
