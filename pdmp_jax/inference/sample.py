@@ -12,6 +12,7 @@ import numpy as np
 from chex import PRNGKey
 
 from pdmp_jax.adaptation.ready import Keys, Outcome, Request
+from pdmp_jax.exploration.barriers import barrier
 from pdmp_jax.exploration.necks import neck
 from pdmp_jax.exploration.scan import scanned
 from pdmp_jax.inference.checkpoint import Checkpoint, require_plain_call
@@ -172,6 +173,11 @@ def _result(given: Any, request: Request, keys: Keys, outcome: Outcome, searches
     state = saved(target, outcome, concrete(keys.steps)[0])
     state["unvisited"] = scanned(target, trace.points, wanted=searches)
     state["neck"] = neck(target, trace.points, wanted=searches, scaled="likelihoods" in state)
+    # Tempering and local moves have a way of their own past a jump, as carried change points do.
+    flown = "undefined_at" in state and not {"replicas", "reaches"} & {*state}
+    places = request.hinges.places if request.hinges and "landmarks" in state else None
+    carried = () if places is None else places.columns
+    state["barrier"] = barrier(target, trace.points, carried, wanted=searches and flown)
     settings = outcome.sampler, outcome.step_time, outcome.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)
     if (readings := trace.readings) is not None:

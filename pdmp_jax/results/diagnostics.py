@@ -15,7 +15,7 @@ from pdmp_jax.results.flights import (
     from_two_modes,
 )
 from pdmp_jax.results.latents import from_range, from_structure
-from pdmp_jax.results.missed import from_funnel, from_scan
+from pdmp_jax.results.missed import from_barrier, from_funnel, from_scan
 from pdmp_jax.results.rounding import from_noise, from_poles, from_precision
 from pdmp_jax.targets.layout import describe
 
@@ -51,6 +51,7 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
     adjusted, tempered = "undefined_at" in state, "replicas" in state
     # Tempering takes its own way round a jump that is seldom crossed.
     messages = [] if tempered else _from_events(total)
+    messages = messages or from_barrier(names, np.asarray(state.get("barrier", (0, 0, 0))))
     if adjusted:
         infinite = np.asarray(state.get("infinite", False))
         chain = np.argmax(infinite if infinite.any() else np.sum(info.num_undefined, axis=1))

@@ -27,6 +27,18 @@ def from_scan(names: list[str], found: np.ndarray, count: int, tempered: bool) -
     ]
 
 
+def from_barrier(names: list[str], found: np.ndarray) -> list[str]:
+    """A warning of the jump that `barrier` has found."""
+    axis, share, place = found
+    if not share:
+        return []
+    return [
+        f"The draws press against a jump near {names[int(axis)]}={place:.3g} and seldom cross it, "
+        "so the weight of the region beyond is barely known. If it holds mass, use "
+        "`tempering=True`. If it is meant as a wall, return -jnp.inf there."
+    ]
+
+
 def from_funnel(names: list[str], flat: np.ndarray, found: np.ndarray, is_slow: bool) -> list[str]:
     """A warning of mass that `neck` has found; or, for draws that mix poorly, of a funnel."""
     axis, share, place = found

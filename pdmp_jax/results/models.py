@@ -19,7 +19,7 @@ from pdmp_jax.tracing.compiled import compiled
 from pdmp_jax.xla.eager import concrete, namespace
 from pdmp_jax.xla.loops import is_traced
 
-_ALONG_AN_AXIS = "unvisited", "neck"  # each holds a coordinate, a share of the mass and a place
+_ALONG_AN_AXIS = "unvisited", "neck", "barrier"  # each holds a coordinate, a share and a place
 
 
 class Model(ABC):
