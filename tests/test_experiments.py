@@ -29,12 +29,14 @@ from tests.helpers import KEY, assert_mean, assert_moments
 
 pytestmark = pytest.mark.long
 
-OTHERS = [classification, threshold_regression, variable_selection]
+# On about one key in twenty a chain stays a while in a small region. The draws must still agree.
+STAYS = pytest.mark.filterwarnings("ignore:A chain stuck for", "ignore:The draws press against")
+THRESHOLDS = pytest.param(threshold_regression, marks=STAYS)
 
 
 @pytest.mark.parametrize(
     "example",
-    [changepoint, how_many_changes, *OTHERS],
+    [changepoint, how_many_changes, classification, THRESHOLDS, variable_selection],
     ids=lambda module: module.__name__,
 )
 @pytest.mark.usefixtures("optimised")

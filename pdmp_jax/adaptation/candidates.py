@@ -39,20 +39,28 @@ def is_own_stand_in(target: Piecewise) -> bool:
     return whole and (is_flat(target) or is_gaussian(target))
 
 
+def is_patchy(target: Piecewise, outline: Outline) -> bool:
+    """Whether large jumps part many coordinates, so that some regions are small."""
+    return has_few_jumps(target) and bool(outline.broken.sum() > MOST_WIDENED)
+
+
 def candidates_for(
-    target: Piecewise, outline: Outline, sampler: Adjusted, kicked: bool, has_scales: bool
+    target: Piecewise, sampler: Adjusted, kicked: bool, fits_badly: bool, straight: bool
 ) -> Candidate:
-    """Those that fit the target and what the user has set, in the order of their trials."""
+    """Those that fit the target and what the user has set, in the order of their trials.
+
+    A Gaussian `fits_badly` where it misses a log scale's long tail, or a patchy target's regions.
+    Kicked flights that pass jumps are tried on ellipses, and with `straight` on lines too.
+    """
     same, gaussian = distinct_stops(target), is_gaussian(target) and sampler.basis is None
     flat, found = is_flat(target) if sampler.named else is_billiard(target), []
     gaussian &= not flat
     if not sampler.named:
-        found += [Candidate(Stops.NONE, False, True, curved) for curved in (False, True)] * kicked
+        found += [Candidate(Stops.NONE, False, True, False)] * (kicked and straight)
+        found += [Candidate(Stops.NONE, False, True, True)] * kicked
         # Without kicks, a flight is a draw from the fit. So it is tried once kicked flights have
-        # refined that, and not on a log scale, whose long tail it would miss. Nor is it where large
-        # jumps part many coordinates: the fit misses small regions, which a window seldom shows.
-        patchy = has_few_jumps(target) and outline.broken.sum() > MOST_WIDENED
-        if target.dimension <= LARGEST_DENSE and not (has_scales or patchy) or not kicked:
+        # refined that, and only if it can be close: a window seldom shows what the fit misses.
+        if target.dimension <= LARGEST_DENSE and not fits_badly or not kicked:
             found.append(Candidate(Stops.NONE, False, False, True))
         found += [Candidate(Stops.NONE, False, False, False)] * (not kicked)
         if gaussian and len({*same[1:]}) == 1:

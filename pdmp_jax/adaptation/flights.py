@@ -17,6 +17,7 @@ from pdmp_jax.adaptation.candidates import (
     Prices,
     candidates_for,
     is_own_stand_in,
+    is_patchy,
     prices,
     priorities,
     product_cost,
@@ -90,8 +91,13 @@ class FlightWarmup:
         self.hierarchy, self.bounds = self.request.hierarchy, self.outline.bounds
         if self.hierarchy is not None and self.bounds is not None:
             self.bounds = self.hierarchy.rest_of(self.bounds)
-        has_scales = bool(self.hierarchy)
-        self.candidates = candidates_for(target, self.outline, sampler, self.kicked, has_scales)
+        patchy, has_scales = is_patchy(target, self.outline), bool(self.hierarchy)
+        # In few dimensions, a straight flight past jumps seldom ends in a small region, which a
+        # window seldom shows. So it is kept short, and tried only if it has bounds to fold at.
+        self.overshoots = patchy and size < _FEW and not has_scales
+        straight = self.bounds is not None or not self.overshoots
+        fits_badly = has_scales or patchy
+        self.candidates = candidates_for(target, sampler, self.kicked, fits_badly, straight)
         each = [Candidate(*one) for one in zip(*self.candidates, strict=True)]
         self.prices = np.array(
             [[prices(target, one, dense) for one in each] for dense in (False, True)], target.dtype
@@ -252,7 +258,8 @@ class FlightWarmup:
         facts = state.scores.best, state.location.hit_rate, self.oblique, transformed
         ranks = priorities(self.target, self.sampler, ways, self.prices, *facts)
         # Short flights only diffuse along the long neck of a scale, which a window seldom shows.
-        trial = state.scores.next_trial(ways, ranks, closing, shortens=self.hierarchy is None)
+        shortens = self.hierarchy is None
+        trial = state.scores.next_trial(ways, ranks, closing, shortens, self.overshoots)
         return xp.where(
             drawing & (state.scores.best == -np.inf), first_trial(xp.argmax(likeness)), trial
         )

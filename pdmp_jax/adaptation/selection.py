@@ -85,12 +85,18 @@ class Scores(NamedTuple):
         return Record._make(pick(self.table, trial))
 
     def next_trial(
-        self, candidates: Candidate, priorities: Values, closing: Values, shortens: bool = True
+        self,
+        candidates: Candidate,
+        priorities: Values,
+        closing: Values,
+        shortens: bool = True,
+        overshoots: bool = False,
     ) -> Values:
         """A priority is 3 or 2 for a candidate to be tried first, and 1 if only when there is time.
 
         With `closing`, nothing new is tried once there is a leader. Unless it `shortens`, no flight
-        under a quarter turn is tried.
+        under a quarter turn is tried. If a straight flight past jumps `overshoots`, none of those
+        is tried beyond one.
         """
         xp, trials = namespace(self, priorities, closing), np.arange(len(self.table))
         (number, place), leader = np.divmod(trials, len(_TIMES)), self.record(self.leader)
@@ -102,6 +108,7 @@ class Scores(NamedTuple):
         varies = each.kicked | helps & (leader.flight_time > 0.7 * leader.longest)
         beside = (number == leader.candidate) & (xp.abs(trials - self.leader) == 1) & varies
         beside &= shortens | (place >= _QUARTER_TURN)
+        beside &= (not overshoots) | each.curved | each.looped | (place <= _QUARTER_TURN)
         fresh = (place == _QUARTER_TURN) * xp.repeat(priorities + 2 * (priorities > 1), len(_TIMES))
         turn = (score == -np.inf) * xp.maximum(
             fresh, started * beside * (2 + (trials > self.leader))

@@ -169,6 +169,33 @@ def test_a_gaussian_reference_is_widened_or_flights_without_kicks_stick_in_a_tai
     np.testing.assert_allclose(settings.sampler.basis, 1.3 * settings.basis)
 
 
+def patches(x):
+    return smooth(x) + 3.0 * jnp.sum(x > 1)
+
+
+def walled_patches(x):
+    return jnp.where(x[0] > -3, patches(x), -jnp.inf)
+
+
+def test_only_kicked_ellipses_pass_the_jumps_of_many_coordinates_or_small_regions_are_missed():
+    def passing(size, target):
+        ways = flights(size, target)[0].candidates
+        return {*zip(ways.kicked[~ways.looped], ways.curved[~ways.looped], strict=True)}
+
+    assert passing(4, patches) == {(True, True), (True, False), (False, True)}
+    assert passing(7, patches) == {(True, True)}
+    assert passing(7, walled_patches) == {(True, True), (True, False)}
+
+
+@pytest.mark.parametrize(("target", "change"), [(stepped, 1), (walled_patches, -1)])
+def test_no_long_straight_flight_passes_the_jumps_of_many_coordinates(target, change):
+    warmup, state = flights(7, target)
+    scores = leading(warmup, state, kicked=True, curved=False, looped=False).scores
+    none = np.zeros(len(warmup.candidates.stops), int)
+    trial = scores.next_trial(warmup.candidates, none, np.False_, True, warmup.overshoots)
+    assert trial == scores.leader + change
+
+
 def test_no_short_flight_is_tried_under_conditional_scales_or_it_diffuses_along_the_neck():
     warmup, state = flights(5)
     scores, ways = leading(warmup, state, kicked=True).scores, warmup.candidates

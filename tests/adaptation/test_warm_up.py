@@ -43,16 +43,6 @@ def test_traced_data_get_the_candidates_that_a_plain_call_gets(monkeypatch):
     assert plain.warnings() == traced.warnings() == []
 
 
-@pytest.mark.parametrize(("count", "is_tried"), [(2, True), (6, False)])
-def test_draws_from_the_fit_are_not_tried_where_many_coordinates_jump(count, is_tried):
-    def logdensity(x):
-        return 3.0 * jnp.sum(x[:count] > 1) + skewed(x)
-
-    target = pdmp.from_logdensity(logdensity, jnp.zeros(7))
-    found = candidates_for(target, stand_in.Outline.of(target), pdmp.adjusted(), True, False)
-    assert np.any(found.curved & ~found.kicked & ~found.own) == is_tried
-
-
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 @pytest.mark.long
 def test_warm_up_on_its_own(wrap):
