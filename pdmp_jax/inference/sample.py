@@ -19,7 +19,7 @@ from pdmp_jax.inference.checkpoint import Checkpoint, require_plain_call
 from pdmp_jax.inference.failures import failure_message, raised, source_of_nan
 from pdmp_jax.inference.identity import identity_of
 from pdmp_jax.inference.request import Default, carried_out, requested
-from pdmp_jax.inference.saved import saved
+from pdmp_jax.inference.saved import carried_places, saved
 from pdmp_jax.kernels.engine import MAX_EVENTS
 from pdmp_jax.results.models import Model
 from pdmp_jax.results.result import Result
@@ -175,8 +175,7 @@ def _result(given: Any, request: Request, keys: Keys, outcome: Outcome, searches
     state["neck"] = neck(target, trace.points, wanted=searches, scaled="likelihoods" in state)
     # Tempering and local moves have a way of their own past a jump, as carried change points do.
     flown = "undefined_at" in state and not {"replicas", "reaches"} & {*state}
-    places = request.hinges.places if request.hinges and "landmarks" in state else None
-    carried = () if places is None else places.columns
+    carried = carried_places(outcome.kernel)
     state["barrier"] = barrier(target, trace.points, carried, wanted=searches and flown)
     settings = outcome.sampler, outcome.step_time, outcome.cell_time
     result = Result(draws, trace.logdensity, trace.info, states.status, state, *settings)

@@ -18,6 +18,7 @@ from pdmp_jax.adaptation.adjusted import LOCAL, OPTIONAL, SETTINGS
 from pdmp_jax.adaptation.ready import Outcome
 from pdmp_jax.kernels.ladder import Rungs
 from pdmp_jax.kernels.rescaling import Rescaling
+from pdmp_jax.targets.change_points import Places
 from pdmp_jax.targets.density import values_of
 from pdmp_jax.targets.piecewise import Piecewise
 from pdmp_jax.targets.polytope import Embedding
@@ -37,7 +38,7 @@ def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
     state = outcome.tuning | outcome.kernel.saved(chains) | {"position": chains.point}
     if "reaches" in state:
         state["format"] = np.int32(4)
-    if _rescales(outcome.kernel):
+    if _parts(outcome.kernel, Rescaling):
         state["rescaled"] = np.True_
     if isinstance(target.chart, Embedding):
         state["origin"] = target.chart.origin
@@ -52,10 +53,14 @@ def saved(target: Piecewise, outcome: Outcome, stream: Any) -> dict[str, Any]:
     return state | {"stream": stream}
 
 
-def _rescales(kernel: Any) -> bool:
-    """Whether one of a kernel's moves carries effects along with their scale."""
-    moves = jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, Rescaling))
-    return any(isinstance(move, Rescaling) for move in moves)
+def carried_places(kernel: Any) -> tuple[int, ...]:
+    """The coordinates that a kernel moves as change points."""
+    return tuple(column for places in _parts(kernel, Places) for column in places.columns)
+
+
+def _parts(kernel: Any, kind: type) -> list[Any]:
+    parts = jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]
 
 
 def _is_infinite(target: Piecewise, points: Any) -> Any:
