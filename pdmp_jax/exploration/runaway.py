@@ -58,3 +58,22 @@ def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -
         return jnp.where(stage == 3, ray // 2, -1)
 
     return lax.map(one_chain, (points, travelled))
+
+
+@jax.jit
+def beside_pole(target: Piecewise, point: Array) -> Array:
+    """Whether the density falls from here as δ^−a, with 0 < a < 1, over a short δ along an axis.
+
+    A step of rounding size loses much density there, as it does on a ridge far out.
+    """
+    size = point.shape[0]
+    steps = jnp.finfo(point.dtype).eps ** 0.5 * jnp.maximum(jnp.abs(point), 1)
+    here = target.density(point)
+
+    def falls(ray: Array) -> Array:
+        step = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * steps
+        near, far = lax.map(target.density, jnp.stack([point + step, point + 2 * step]))
+        power = (near - far) / jnp.log(2)
+        return (near < here - 1) & (power > 0.05) & (power < 0.99)
+
+    return jnp.any(lax.map(falls, indices(2 * size)))

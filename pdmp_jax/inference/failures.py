@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_jax.exploration.runaway import escapes
+from pdmp_jax.exploration.runaway import beside_pole, escapes
 from pdmp_jax.exploration.support import exact_equality, violated_constraints
 from pdmp_jax.status import Status
 from pdmp_jax.targets.piecewise import Chart, Piecewise
+
+_SUNK = (
+    "An unadjusted sampler sinks into a density that is unbounded at a wall or at a point, so "
+    "leave `sampler` out"
+)
 
 
 def failure_message(
@@ -46,10 +51,7 @@ def _cause(target: Piecewise, status: Status, point: Any) -> str:
             return f"{status.message}\nNo feasible point was found. Violated here: {violated}."
     if status == Status.NOT_A_NUMBER:
         if target.density(point) == np.inf:
-            return (
-                "The log density is +inf there. An unadjusted sampler sinks into a density that is "
-                "unbounded at a wall, so leave `sampler` out; and start strictly inside."
-            )
+            return f"The log density is +inf there. {_SUNK}; and start strictly inside."
         return status.message + source_of_nan(target, point)
     if status == Status.RUNAWAY and type(target.chart) is Chart:
         (axis,) = escapes(target, point[None], 0 * point[None], np.ones_like(point))
@@ -58,6 +60,8 @@ def _cause(target: Piecewise, status: Status, point: Any) -> str:
             infinite = np.inf in (target.density(point + step), target.density(point - step))
             how = "is +inf further" if infinite else "does not fall"
             return f"{status.message}\nIt {how} along {target.layout.names()[axis]}."
+        if beside_pole(target, point):
+            return f"The density has a pole there. {_SUNK}, or sample the log of the distance."
         return (
             f"{status.message}\nLook for a wrong sign, or for parameters that the data fix only in "
             f"combination. A proper prior can also be too wide for {target.dtype} to resolve that."

@@ -138,9 +138,11 @@ def test_a_density_that_is_unbounded_at_a_wall(logdensity, law):
     assert_mean(pdmp.sample(KEY, logdensity, 0.5).draws[..., None] < law.ppf(levels), levels)
 
 
-def test_a_named_sampler_stops_at_a_pole_and_says_why():
-    with pytest.raises(pdmp.SamplingError, match="unbounded at a wall"):
-        pdmp.sample(KEY, lambda x: jstats.beta.logpdf(x, 0.5, 0.5), 0.5, sampler=pdmp.zig_zag())
+@pytest.mark.parametrize("b", [0.5, 2.0], ids=["at both ends", "at zero alone"])
+def test_a_named_sampler_stops_at_a_pole_and_says_why(b):
+    with pytest.raises(pdmp.SamplingError, match="unbounded at a wall") as stopped:
+        pdmp.sample(KEY, lambda x: jstats.beta.logpdf(x, 0.5, b), 0.5, sampler=pdmp.zig_zag())
+    assert "improper" not in str(stopped.value)
 
 
 def test_years_through_a_named_sampler():
