@@ -97,12 +97,16 @@ def test_flights_that_end_beyond_a_wall_are_not_shortened_as_if_they_had_diverge
 
 def test_one_slow_coordinate_is_told_from_the_noise_of_hundreds(rng):
     quick = slow = Persistence.unknown(300, np.float32)
-    for _ in range(6):
+    found = []
+    for _ in range(14):
         points = normals(rng, 300)
         quick = quick.updated(Pool.of(points, normals(rng, 1)[..., 0]))
         points[..., :1] = normals(rng, 1, 0.95)
         slow = slow.updated(Pool.of(points, normals(rng, 1)[..., 0]))
-    assert quick.linear < 0.5 < 0.7 < slow.linear
+        found.append((quick.linear, slow.linear))
+    # One short window of a slow series can look much quicker than it is.
+    typical_quick, typical_slow = np.median(found[5:], axis=0)
+    assert typical_quick < 0.1 < 0.8 < typical_slow
 
 
 def test_locating_reads_scales_from_the_gradients_of_draws_that_have_seen_little(rng):
