@@ -44,8 +44,7 @@ def funnel_in(flat: np.ndarray) -> Funnel:
     Effects in a neck still follow their common mean, so their differences are looked at too.
     """
     draws, found = flat.reshape(-1, flat.shape[-1]), [Funnel(0, 1, 1.0)]
-    own = np.unique(np.linspace(0, draws.shape[1] - 1, _MOST_COMPARED).astype(int))
-    following = (own + 1) % draws.shape[1]
+    own, following = _compared(draws.shape[1])
     moved = np.flatnonzero(np.any(np.diff(draws[:, own], axis=0), axis=1))
     if len(moved) < 500 or len(own) <= _SEVERAL:
         return found[0]
@@ -54,8 +53,7 @@ def funnel_in(flat: np.ndarray) -> Funnel:
     series = np.stack([first, first - second])
     for axis in slowest(flat):
         for sign in (-1, 1):
-            order = np.argsort(-sign * draws[moved, axis])
-            bands = (order[int(low * len(order)) : int(high * len(order))] for low, high in _BANDS)
+            bands = _bands(sign * draws[moved, axis])
             with np.errstate(all="ignore"):
                 steps = np.diff([np.log(series[:, rows].std(axis=1)) for rows in bands], axis=0)
                 total = steps.sum(axis=0)
@@ -64,6 +62,35 @@ def funnel_in(flat: np.ndarray) -> Funnel:
             logs = np.where(steady & (own != axis) & (following != axis), total, 0)
             found.append(Funnel(axis, sign, np.exp(np.sort(logs)[:, -_SEVERAL].max())))
     return max(found, key=lambda funnel: funnel.narrowing)
+
+
+def shortening(flat: np.ndarray, funnel: Funnel) -> float:
+    """How many times shorter several coordinates' moves are in a funnel's neck than in its middle.
+
+    A slow chain visits each end of a coordinate just once or twice, and the others change little
+    meanwhile. That looks like narrowing too, but the moves there are as long as anywhere.
+    """
+    own, following = _compared(flat.shape[-1])
+    first, second = (np.diff(flat[..., columns], axis=1) for columns in (own, following))
+    moved = first.any(axis=-1)
+    moves = np.stack([first[moved], first[moved] - second[moved]]).astype(float)
+    end, _, middle = _bands(funnel.sign * flat[:, :-1, funnel.axis][moved])
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(moves[:, middle].std(axis=1) / moves[:, end].std(axis=1))
+    ratios *= (own != funnel.axis) & (following != funnel.axis)
+    return float(np.sort(ratios)[:, -_SEVERAL].max())
+
+
+def _compared(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates spread evenly over all, and the one after each."""
+    own = np.unique(np.linspace(0, size - 1, _MOST_COMPARED).astype(int))
+    return own, (own + 1) % size
+
+
+def _bands(along: np.ndarray) -> list[np.ndarray]:
+    """The rows in each band, from the largest values down."""
+    order = np.argsort(-along)
+    return [order[int(low * len(order)) : int(high * len(order))] for low, high in _BANDS]
 
 
 def neck(target: Piecewise, points: Any, wanted: bool, scaled: bool) -> np.ndarray:

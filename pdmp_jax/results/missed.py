@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from pdmp_jax.exploration.necks import funnel_in
+from pdmp_jax.exploration.necks import funnel_in, shortening
 
 _LEAST_SHARE, _LEAST_DRAWS = 0.005, 20
 _LEAST_NECK = 0.01  # the error of that estimate is some tenths of this
 _MARKED = 3.0  # the narrowing from which a funnel explains poor mixing
+_SHORTER = 1.4  # and the shortening of moves, which reaches 1.2 on a normal law by chance
 
 
 def _is_missed(share: float, count: int) -> bool:
@@ -44,7 +45,11 @@ def from_funnel(names: list[str], flat: np.ndarray, found: np.ndarray, is_slow: 
     axis, share, place = found
     if share > _LEAST_NECK and _is_missed(share, flat[..., 0].size):
         evidence = f"{names[int(axis)]}, and miss about {share:.1%} of the mass, beyond {place:.3g}"
-    elif is_slow and (funnel := funnel_in(flat)).narrowing > _MARKED:
+    elif (
+        is_slow
+        and (funnel := funnel_in(flat)).narrowing > _MARKED
+        and shortening(flat, funnel) > _SHORTER
+    ):
         evidence = f"{names[funnel.axis]}, by {funnel.narrowing:.0f} times, and may miss its neck"
     else:
         return []

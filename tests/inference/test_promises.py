@@ -223,11 +223,21 @@ def test_a_normaliser_is_void_if_a_chain_lingers_in_a_mode_that_the_fit_lacks():
     assert "tempering=True" not in told
 
 
-def test_a_low_ess_brings_no_advice_without_evidence():
-    options = {"num_warmup": 0, "step_time": 0.1, "diagnose": False}
+@pytest.mark.parametrize("step_time", [0.1, 0.01])
+def test_a_low_ess_brings_no_advice_without_evidence(step_time):
+    options = {"num_warmup": 0, "step_time": step_time, "diagnose": False}
     told = " ".join(pdmp.sample(KEY, normal, jnp.zeros(10), **options).warnings())
     assert "The effective sample size is only" in told
     assert "centred" not in told
+
+
+def test_a_low_ess_in_a_funnel_is_put_down_to_it():
+    def funnel(x):
+        return -(x[0] ** 2) / 18 - 4.5 * x[0] - x[1:] @ x[1:] * jnp.exp(-x[0]) / 2
+
+    options = {"num_warmup": 0, "step_time": 1.0, "diagnose": False, "check": False}
+    told = " ".join(pdmp.sample(KEY, funnel, jnp.full(10, 0.5), **options).warnings())
+    assert "a funnel that narrows with x[0], by" in told
 
 
 def test_a_uniform_number_is_never_zero_or_one():
