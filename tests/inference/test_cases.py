@@ -130,9 +130,12 @@ def test_dead_branch(logdensity):
     lambda x: jnp.log(jnp.all(jnp.diff(jnp.array([0, x[1], x[0], 1])) > 0) * lax.rsqrt(x[0])),
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore:The chains stick where x.0. is lowest")
 def test_triangle(logdensity):
+    """The density is unbounded at a corner, which some keys warn of. Every key must be right."""
     x = draws(logdensity, jnp.array([0.5, 0.2]))
     assert_moments(x, [0.6, 0.3], [0.26186, 0.22991])
+    assert_mean(x[..., 0] < 0.1, 0.1**1.5)
 
 
 def sorted_already(x):

@@ -239,6 +239,8 @@ def test_an_observed_number_can_be_a_size():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The log density was NaN or .inf at [1-9] proposal")
 def test_the_diagonal_of_a_correlation_matrix_is_no_cause_for_a_warning():
+    """A rare proposal is singular in float32, and has no Cholesky factor. That may be told of."""
     result = sample_model(KEY, lambda: numpyro.sample("R", dist.LKJ(3, 2.0)))
     assert_mean(result.draws["R"][..., 2, 1] ** 2, 1 / 6)
