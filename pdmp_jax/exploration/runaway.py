@@ -62,7 +62,7 @@ def escapes(target: Piecewise, points: Array, travelled: Array, scales: Array) -
 
 @jax.jit
 def beside_pole(target: Piecewise, point: Array) -> Array:
-    """Whether the density falls from here as δ^−a, with 0 < a < 1, over a short δ along an axis.
+    """Whether the density falls from here as δ^−a, with 0 < a < d, over a short δ along an axis.
 
     A step of rounding size loses much density there, as it does on a ridge far out.
     """
@@ -72,8 +72,9 @@ def beside_pole(target: Piecewise, point: Array) -> Array:
 
     def falls(ray: Array) -> Array:
         step = jnp.where(indices(size) == ray // 2, 1 - 2 * (ray % 2), 0) * steps
-        near, far = lax.map(target.density, jnp.stack([point + step, point + 2 * step]))
-        power = (near - far) / jnp.log(2)
-        return (near < here - 1) & (power > 0.05) & (power < 0.99)
+        values = lax.map(target.density, jnp.stack([point + n * step for n in (1, 2, 4)]))
+        power, further = -jnp.diff(values) / jnp.log(2)
+        steady = jnp.abs(further - power) < 0.1 * power
+        return (values[0] < here - 1) & steady & (power > 0.05) & (power < size - 0.01)
 
     return jnp.any(lax.map(falls, indices(2 * size)))

@@ -145,6 +145,15 @@ def test_a_named_sampler_stops_at_a_pole_and_says_why(b):
     assert "improper" not in str(stopped.value)
 
 
+def test_a_pole_at_a_point_is_not_called_improper():
+    def logdensity(x):
+        return -0.75 * jnp.log(x @ x) - x @ x
+
+    with pytest.raises(pdmp.SamplingError, match="unbounded at a wall") as stopped:
+        pdmp.sample(KEY, logdensity, jnp.ones(2), sampler=pdmp.zig_zag())
+    assert "improper" not in str(stopped.value)
+
+
 def test_years_through_a_named_sampler():
     rng = np.random.default_rng(0)
     t = rng.uniform(1950, 2020, 2000)
