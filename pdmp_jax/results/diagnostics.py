@@ -76,7 +76,8 @@ def run_warnings(draws: Draws, logdensity: np.ndarray, info: Info, trial: bool) 
     coarse += from_range(names, flat, integers) if integers.any() else []
     if adjusted:
         own = Info._make(np.asarray(part)[whole] for part in info)
-        kinds = bool(integers.all()), "landmarks" in state, "rescaled" in state
+        scaled = bool(np.isfinite(np.asarray(state.get("likelihoods", [np.nan]))[0]).any())
+        kinds = bool(integers.all()), "landmarks" in state, "rescaled" in state, scaled
         stuck = from_sticking(labels, series, flat, own, place, *kinds)
         stuck = from_divergences(names, flat, own.num_divergences) or stuck
         witnesses = np.asarray(state.get("witnesses", np.nan))

@@ -95,12 +95,14 @@ def from_divergences(names: list[str], flat: np.ndarray, counts: np.ndarray) -> 
     with np.errstate(all="ignore"):
         shifts = (flat[:, :-1][diverged].mean(axis=0) - flat.mean(axis=(0, 1))) / flat.std((0, 1))
     axis = np.argmax(np.abs(np.nan_to_num(shifts)))
+    # A flight can diverge far from the draw before it, and then the largest shift is noise.
+    chance = (2.5 + np.sqrt(2 * np.log(len(names)))) / np.sqrt(np.sum(diverged))
     side = "high" if shifts[axis] > 0 else "low"
+    where = f", mostly where {names[axis]} is {side}" if abs(shifts[axis]) > chance else ""
     return [
         f"Flights diverged in {np.sum(diverged)} draws, even with a step {2**MOST_HALVINGS} times "
-        f"shorter than usual, mostly where {names[axis]} is {side}. "
-        "The chains may be unable to enter a region there. Write the model so that the spread of "
-        "the other parameters does not depend on that one, or give it a prior that stays away."
+        f"shorter than usual{where}. The chains may be unable to enter a region there. Write the "
+        "model so that no parameter sets the spread of others, or give it a prior that stays away."
     ]
 
 
@@ -113,6 +115,7 @@ def from_sticking(
     whole: bool,
     carried: bool,
     rescaled: bool,
+    scaled: bool,
 ) -> list[str]:
     """Warnings of places that flights cannot leave, and so can hardly enter.
 
@@ -120,7 +123,8 @@ def from_sticking(
     `place(point)` names a point. If all coordinates are `whole` numbers, a chain whose flights are
     accepted is not stuck, though its draws may not change. With `carried` moves, an edge of the
     draws that flights fit badly is left and reached by those. So is the peak of a funnel whose
-    latents are `rescaled`.
+    latents are `rescaled`. Where effects are `scaled` instead, a tall peak is expected, and fewer
+    flights must be accepted there to speak against it.
     """
     moved = np.any(flat[:, 1:] != flat[:, :-1], axis=-1) | whole & (info.acceptance[:, 1:] > 0.1)
     steps = np.arange(moved.shape[1])
@@ -132,7 +136,7 @@ def from_sticking(
             f"weight of that region is barely known. {_REMEDY}"
         ]
     is_smooth = not (rescaled or np.any(info.num_jump_hits))
-    if is_smooth and (messages := _from_peak(series[-1], info.acceptance)):
+    if is_smooth and (messages := _from_peak(series[-1], info.acceptance, 0.25 if scaled else 0.5)):
         return messages
     if carried:
         return []
@@ -157,7 +161,7 @@ def from_sticking(
     return []
 
 
-def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
+def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray, least: float) -> list[str]:
     """A bounded density's log has its long tail below. One above means a pole, or a funnel."""
     before, rates = logdensity[:, :-1].ravel(), acceptance[:, 1:].ravel()
     low, middle, upper, high = np.quantile(before, [_EDGE, 0.5, 0.9, 1 - _EDGE])
@@ -165,7 +169,7 @@ def _from_peak(logdensity: np.ndarray, acceptance: np.ndarray) -> list[str]:
         return []
     if high - upper < (high - middle) / 3:  # no tail, but a plateau, such as a jump leads to
         return []
-    if (rate := rates[before >= high].mean()) >= rates.mean() / 2:
+    if (rate := rates[before >= high].mean()) >= least * rates.mean():
         return []
     return [
         f"The chains stick where the log density is highest, {high - middle:.0f} above its median: "

@@ -14,6 +14,7 @@ from scipy import special, stats
 import pdmp_jax as pdmp
 from pdmp_jax.exploration.necks import neck
 from pdmp_jax.integrations.numpyro import PDMP, sample_model
+from pdmp_jax.results.flights import from_divergences
 from tests.helpers import KEY, SHIFT, assert_mean, assert_right_or_told, told
 from tests.inference.funnels import CASES
 from tests.integrations import hard
@@ -150,7 +151,16 @@ def test_a_neck_that_gets_neither_scales_nor_a_halved_step_is_right_or_warned_of
         assert_right_or_told(result.warnings(), expected, result.draws[..., 0] > 0, exact, 0)
 
 
-def test_a_region_that_no_step_enters_is_named_and_is_a_divergence_in_numpyro():
+@pytest.mark.parametrize("marked", [True, False])
+def test_divergences_are_placed_only_where_the_draws_show_a_place(marked):
+    rng = np.random.default_rng(SHIFT)
+    x = rng.standard_normal((4, 1000, 3))
+    before = x[..., 1] < -2 if marked else rng.random((4, 1000)) < 0.02
+    (message,) = from_divergences(["a", "b", "c"], x, np.roll(before, 1, axis=1))
+    assert ("mostly where b is low" in message) == ("mostly where" in message) == marked
+
+
+def test_a_region_that_no_step_enters_is_told_of_and_is_a_divergence_in_numpyro():
     def model():
         x = numpyro.sample("x", dist.Normal().expand([2]))
         numpyro.factor("cliff", jnp.tanh(1e3 * (1 - x[1])) * 30)
@@ -159,5 +169,6 @@ def test_a_region_that_no_step_enters_is_named_and_is_a_divergence_in_numpyro():
     mcmc = MCMC(PDMP(model, sampler=sampler), num_warmup=200, num_samples=1000, progress_bar=False)
     with told() as messages:
         mcmc.run(KEY)
-    assert any("Flights diverged" in text and "where x[1] is" in text for text in messages)
+    (message,) = (text for text in messages if "Flights diverged" in text)
+    assert "where x[1] is high" in message or "mostly where" not in message
     assert mcmc.get_extra_fields()["diverging"].any()
