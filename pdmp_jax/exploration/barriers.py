@@ -22,6 +22,7 @@ from pdmp_jax.xla.loops import is_traced, light_jit, outside_transformations
 _ENOUGH = 50  # crossings
 _LARGEST_SITE = 64  # a larger one has a small jump for each row of the data
 _NEAR, _PROBES = 0.04, 20  # so many draws within this share of the interquartile range are pressing
+_NEAR_UNCROSSED = 0.3  # the same for a surface that no chain has crossed, which may be in a tail
 _WIDENING = 5.0  # the log of how much wider each coordinate may be on the far side
 
 
@@ -48,11 +49,16 @@ def barrier(target: Piecewise, points: Any, carried: tuple[int, ...], wanted: bo
     crossings = np.sum(sides[:, 1:] != sides[:, :-1], axis=(0, 1))
     for surface in np.flatnonzero(crossings < _ENOUGH):
         height = heights[:, surface]
-        with np.errstate(invalid="ignore"):
-            near = flat[np.abs(height) < _NEAR * np.ptp(np.quantile(height, [0.25, 0.75]))]
-        if len(near) < _PROBES:
+        with np.errstate(all="ignore"):
+            distances = np.abs(height) / np.ptp(np.quantile(height, [0.25, 0.75]))
+        band = max(_NEAR, np.sort(distances)[_PROBES - 1])
+        near = flat[distances <= band]
+        if len(near) < _PROBES or band > (_NEAR if crossings[surface] else _NEAR_UNCROSSED):
             continue
         here, scales = near[np.linspace(0, len(near) - 1, _PROBES, dtype=int)], flat.std(axis=0)
+        if band > _NEAR:  # come closer first, or the density's own slope would count as the jump's
+            images = np.asarray(_mirrored(target, sites, surface, here, scales)[0])
+            here = here + (images - here) * float(1 - _NEAR / band) / 2
         there, crossed = map(np.asarray, _mirrored(target, sites, surface, here, scales))
         drops = (values_of(target.density, there) - values_of(target.density, here))[crossed]
         axis = np.argmax(np.abs(there - here)[crossed].sum(axis=0) / (scales + (scales == 0)))

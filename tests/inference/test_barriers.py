@@ -35,6 +35,25 @@ def test_a_narrow_region_beyond_a_curved_threshold_is_found_or_told(logdensity, 
     assert_right_or_told(result.warnings(), expected, is_beyond(result.draws[..., -20:]), exact)
 
 
+def test_a_narrow_region_beyond_a_threshold_in_a_tail_is_found_or_told():
+    def logdensity(x):
+        rows = 0.01 * jnp.sum(jnp.where(ROWS[:, 0] < x[1], ROWS[:, 1], 0))  # so flights pass jumps
+        far = -50 * jnp.sum((x[2:] - 1) ** 2) + 8 * np.log(10) + 3
+        return rows - x[:2] @ x[:2] / 2 + jnp.where(x[0] > -2, -x[2:] @ x[2:] / 2, far)
+
+    result = pdmp.sample(KEY, logdensity, jnp.zeros(10), diagnose=False)
+    odds = np.exp(3) * stats.norm.cdf(-2) / stats.norm.cdf(2)
+    expected, beyond = ["The draws press against a jump"], result.draws[..., 0] < -2
+    assert_right_or_told(result.warnings(), expected, beyond, odds / (1 + odds))
+
+
+def test_a_constant_penalty_in_a_tail_is_no_alarm():
+    def logdensity(x):
+        return -20.0 * (x[0] > 2.4 + 0.1 * jnp.sin(x[1])) - x @ x / 2
+
+    assert not pdmp.sample(KEY, logdensity, jnp.zeros(20), diagnose=False).state["barrier"].any()
+
+
 @pytest.mark.parametrize(
     "penalty", [lambda x: 20.0, lambda x: 1e10 + 1e7 * x[1] ** 2], ids=["constant", "a wall"]
 )
